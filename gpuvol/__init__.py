@@ -1,0 +1,52 @@
+"""Choose the rows worth labelling by exact volume sampling, and fit on those few.
+
+The names in ``__all__`` are the public API. Every submodule is internal and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpuvol.api.leverage import (
+        lam_for_dimension,
+        leverage_sample,
+        leverage_scores,
+        leveraged_volume_sample,
+    )
+    from gpuvol.api.regression import fit_subset, subset_pinv
+    from gpuvol.api.sampler import VolumeSampler, volume_sample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "VolumeSampler",
+    "fit_subset",
+    "lam_for_dimension",
+    "leverage_sample",
+    "leverage_scores",
+    "leveraged_volume_sample",
+    "subset_pinv",
+    "volume_sample",
+]
+
+# Imported on first use, so that `gpuvol --help` does not wait for NumPy and Numba.
+_MODULES = {
+    "VolumeSampler": "sampler",
+    "fit_subset": "regression",
+    "lam_for_dimension": "leverage",
+    "leverage_sample": "leverage",
+    "leverage_scores": "leverage",
+    "leveraged_volume_sample": "leverage",
+    "subset_pinv": "regression",
+    "volume_sample": "sampler",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'gpuvol' has no attribute {name!r}")
+    return getattr(import_module(f"gpuvol.api.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*_MODULES, "__version__"]

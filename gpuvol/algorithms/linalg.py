@@ -1,0 +1,111 @@
+"""Small dense linear algebra that does not depend on the scale of the columns."""
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from gpuvol.runtime.arrays import Floats
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+# With columns at unit length, singular values this far below the largest count as zero.
+RANK_TOLERANCE = 1e-13
+
+# A Gram matrix loses about EPSILON × its summed variance inflation factors in each leverage.
+_MAX_INFLATION = 1e7
+_SAFE_SQUARES = (1e-100, 1e100)
+_TINY = 1e-150
+
+
+def squares_are_safe(gram: Floats) -> bool:
+    """Whether the columns' squares lie far from underflow and overflow. False for NaN."""
+    low, high = _SAFE_SQUARES
+    return bool(np.all((low < gram.diagonal()) & (gram.diagonal() < high)))
+
+
+def trusted_cholesky(gram: Floats) -> tuple[Floats, Floats] | None:
+    """Upper triangular R with RᵀR = gram, and R⁻¹, if `gram` is well conditioned."""
+    if not squares_are_safe(gram):
+        return None
+    root, failed = lapack.dpotrf(gram)
+    if failed:
+        return None
+    inverse = lapack.dtrtri(root)[0]
+    with np.errstate(over="ignore"):
+        inflation = gram.diagonal() @ squared_norms(inverse)
+    return (root, inverse) if inflation <= _MAX_INFLATION else None
+
+
+def cholesky(gram: Floats) -> Floats:
+    """Upper triangular R with RᵀR = gram.
+
+    A singular matrix is nudged by a few rounding errors. Rows inside its range then keep their
+    leverage, and rows outside get an enormous one.
+    """
+    root: Floats
+    root, failed = lapack.dpotrf(gram.T)  # symmetric, and LAPACK wants column order
+    nudge = EPSILON
+    while failed:
+        nudge *= 16
+        if nudge > 1:
+            raise np.linalg.LinAlgError("a Gram matrix is not positive semidefinite")
+        root, failed = lapack.dpotrf(gram + np.diag(nudge * gram.diagonal() + _TINY))
+    return root
+
+
+def inverse_root(gram: Floats) -> Floats:
+    """Upper triangular T with T Tᵀ = gram⁻¹."""
+    inverse: Floats = lapack.dtrtri(cholesky(gram), overwrite_c=True)[0]
+    return inverse
+
+
+def leverages_under(gram: Floats, rows: Floats) -> Floats:
+    """xᵀ gram⁻¹ x for each row x."""
+    return squared_norms(lapack.dtrtrs(cholesky(gram), rows.T, trans=1)[0].T)
+
+
+def squared_norms(rows: Floats) -> Floats:
+    norms: Floats = np.einsum("ij,ij->i", rows, rows)
+    return norms
+
+
+def column_norms(matrix: Floats) -> Floats:
+    """Without overflow or underflow, and 1 for a zero column."""
+    norms: Floats = np.hypot.reduce(matrix, axis=0, initial=0.0)
+    return np.where(norms > 0, norms, 1.0)
+
+
+def penalty_root(penalties: Floats) -> Floats:
+    """The non-zero rows of diag(√penalties)."""
+    penalized = np.flatnonzero(penalties)
+    root = np.zeros((len(penalized), len(penalties)))
+    root[np.arange(len(penalized)), penalized] = np.sqrt(penalties[penalized])
+    return root
+
+
+def stack_roots(*roots: Floats) -> Floats:
+    """R, no taller than wide, with RᵀR the sum of the arguments' Gram matrices."""
+    stacked = np.vstack(roots)
+    if len(stacked) <= stacked.shape[1]:
+        return stacked
+    root: Floats = np.linalg.qr(stacked, mode="r")
+    return root
+
+
+def whitener(root: Floats) -> Floats:
+    """W, with as many columns as `root` has rank, such that root @ W is orthonormal."""
+    norms = column_norms(root)
+    _, singular, directions = np.linalg.svd(root / norms, full_matrices=False)
+    present = singular > RANK_TOLERANCE * singular.max(initial=0.0)
+    return np.ascontiguousarray(directions[present].T / singular[present] / norms[:, None])
+
+
+def rank(root: Floats) -> int:
+    return whitener(root).shape[1]
+
+
+def row_space(wide: Floats) -> tuple[Floats, Floats]:
+    """Return C and orthonormal Q with ``wide == C @ Q.T``, true to each column's own scale."""
+    largest_first = np.argsort(-column_norms(wide), kind="stable")
+    q, r, pivots = scipy.linalg.qr(wide.T[largest_first], mode="economic", pivoting=True)
+    return r.T[np.argsort(pivots)], q[np.argsort(largest_first)]

@@ -1,0 +1,136 @@
+"""A pool with its regularizer, and the coordinates in which it is safe to work."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuvol.algorithms import linalg
+from gpuvol.algorithms.survey import Survey, survey
+from gpuvol.backends.protocol import Pool
+from gpuvol.runtime.arrays import Floats, Positions
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Working coordinates. The law does not change with them if the regularizer comes along."""
+
+    basis: Floats | None  # None where the stored columns are well conditioned as they are
+    root: Floats  # of the regularizer, in these coordinates
+
+    @property
+    def order(self) -> int:
+        return self.root.shape[1]
+
+    @cached_property
+    def regularizer(self) -> Floats:
+        return self.root.T @ self.root
+
+    def convert(self, stored_rows: Floats) -> Floats:
+        return stored_rows if self.basis is None else stored_rows @ self.basis
+
+
+class Problem:
+    """Rows to choose from, a penalty λ for each column, and rows that are never removed.
+
+    The kept rows and the penalties form the regularizer, diag(λ) + X_KᵀX_K. Nothing is read
+    until it is needed, so that a draw can double as the survey: see `adopt_gram`.
+    """
+
+    def __init__(self, pool: Pool, penalties: Floats, keep: Positions) -> None:
+        self.pool, self.penalties, self.keep = pool, penalties, keep
+        self._survey: Survey | None = None
+        self._whitening: tuple[Floats, Frame] | None = None
+        self._leverages: Floats | None = None
+        self._running_leverage: Floats | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is unregularized volume sampling, whose law has a closed form."""
+        return not (self.keep.size or self.penalties.any())
+
+    @property
+    def n_candidates(self) -> int:
+        return self.pool.n_rows - len(self.keep)
+
+    def candidates(self) -> Positions:
+        everything = np.arange(self.pool.n_rows)
+        return np.delete(everything, self.keep) if self.keep.size else everything
+
+    @property
+    def survey(self) -> Survey:
+        if self._survey is None:
+            self._survey = survey(self.pool, self.keep)
+        return self._survey
+
+    @property
+    def is_prepared(self) -> bool:
+        return self._whitening is not None
+
+    def prepare(self) -> tuple[Floats, Frame]:
+        """Return W with Wᵀ(XᵀX + diag(λ))W = I, and the frame to work in."""
+        if self._whitening is None:
+            root = np.vstack([self.survey.root, linalg.penalty_root(self.penalties)])
+            with np.errstate(all="ignore"):
+                factors = linalg.trusted_cholesky(root.T @ root)
+            if factors:
+                self._whitening = factors[1], self.stored_frame()
+            elif (basis := linalg.whitener(root)).size:
+                self._whitening = basis, Frame(basis, self.stored_frame().root @ basis)
+            else:  # X is all zeros, and the law is uniform, as it is under any ridge
+                basis = np.zeros((self.pool.n_columns, 1))
+                self._whitening = basis, Frame(basis, np.ones((1, 1)))
+        return self._whitening
+
+    @property
+    def whitener(self) -> Floats:
+        return self.prepare()[0]
+
+    @property
+    def frame(self) -> Frame:
+        return self.prepare()[1]
+
+    def stored_frame(self) -> Frame:
+        kept_rows = self._survey.kept_rows if self._survey else self.pool.take(self.keep)
+        return Frame(None, linalg.stack_roots(kept_rows, linalg.penalty_root(self.penalties)))
+
+    def adopt_gram(self, gram: Floats, frame: Frame) -> bool:
+        """Skip the survey if XᵀX + diag(λ), summed in the stored frame, can be trusted."""
+        if factors := linalg.trusted_cholesky(gram):
+            self._whitening = factors[1], frame
+        return bool(factors)
+
+    def rank(self) -> int:
+        if self.penalties.any():
+            return linalg.rank(self.survey.root)
+        return self.frame.order if self.whitener.any() else 0
+
+    def smallest_size(self) -> int:
+        """The number of directions that neither a penalty nor a kept row holds."""
+        free = self.penalties == 0
+        if self.is_plain:
+            return self.rank()
+        if not free.any():
+            return 0
+        root, kept_rows = self.survey.root[:, free], self.survey.kept_rows[:, free]
+        return max(linalg.rank(root) - linalg.rank(kept_rows), 0)
+
+    def effective_dimension(self) -> float:
+        """The summed leverage of the candidates."""
+        if self.is_plain:
+            return float(self.rank())
+        everyone = np.square(self.survey.root @ self.whitener).sum()
+        return max(float(everyone - np.square(self.survey.kept_rows @ self.whitener).sum()), 0.0)
+
+    def leverages(self) -> Floats:
+        """Every row's leverage. Remembered, so the caller must not change it."""
+        if self._leverages is None:
+            whitener = self.whitener
+            parts = self.pool.fold(lambda block: [block.leverages(whitener)], list.__add__)
+            self._leverages = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return self._leverages
+
+    def running_leverage(self) -> Floats:
+        if self._running_leverage is None:
+            self._running_leverage = self.leverages().cumsum()
+        return self._running_leverage

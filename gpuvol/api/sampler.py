@@ -1,0 +1,171 @@
+"""Regularized volume sampling."""
+
+from math import lgamma
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpuvol.algorithms.linalg import RANK_TOLERANCE
+from gpuvol.api import checks
+from gpuvol.api.task import Task
+from gpuvol.runtime.threads import own_threads
+
+
+def volume_sample(
+    X: Any,
+    size: int,
+    *,
+    lam: ArrayLike = 0.0,
+    keep: ArrayLike | None = None,
+    n_draws: int | None = None,
+    rng: Any = None,
+    method: str = "auto",
+    backend: str = "auto",
+    progress: bool = False,
+) -> Any:
+    """Choose the rows of X that are worth labelling, by exact volume sampling.
+
+    Parameters
+    ----------
+    X : (n, d) matrix
+        The unlabelled rows. Never changed.
+    size : int
+        How many new rows to choose. With ``lam=0``, at least the rank of X.
+    lam : float or (d,) array
+        The ridge penalty λ that the fit will use, or one for each column.
+    keep : array of int, optional
+        Rows that are labelled already. They inform the choice and are not returned.
+    n_draws : int, optional
+        Make this many independent draws.
+    rng : optional
+        Whatever `numpy.random.default_rng` takes.
+    method : {"auto", "regvol", "fastregvol", "sequential", "forward"}
+        All draw from the same law. "forward" needs ``lam=0`` and no `keep`.
+    backend : {"auto", "numpy", "cupy"}
+        Where to compute.
+    progress : bool
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    rows : int64 array of shape (size,) or (n_draws, size)
+        Sorted, distinct positions in X. A CuPy array if X is one.
+
+    Examples
+    --------
+    >>> import gpuvol, numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(10_000, 5))
+    >>> gpuvol.volume_sample(X, 8, rng=1).shape
+    (8,)
+    """
+    with own_threads():
+        task = Task(X, lam=lam, keep=keep, method=method, backend=backend)
+        rows = task.draw(size, n_draws, rng, progress)
+        task.warn_if_dependent()
+    return rows
+
+
+class VolumeSampler:
+    """Volume sampling from one matrix, prepared once for many draws.
+
+    The parameters are those of `volume_sample`. The sampler refers to X and does not copy it,
+    so X must not change while the sampler is in use.
+
+    Examples
+    --------
+    >>> import gpuvol
+    >>> sampler = gpuvol.VolumeSampler([[1, 1], [1, 1], [1, 0]])
+    >>> sampler.inclusion_probabilities(2).round(2)
+    array([0.5, 0.5, 1. ])
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        *,
+        lam: ArrayLike = 0.0,
+        keep: ArrayLike | None = None,
+        method: str = "auto",
+        backend: str = "auto",
+    ) -> None:
+        with own_threads():
+            self._task = Task(X, lam=lam, keep=keep, method=method, backend=backend)
+            self._problem = self._task.problem
+            self._problem.prepare()
+            self._task.warn_if_dependent()
+
+    @property
+    def rank(self) -> int:
+        """The numerical rank of X, with its columns scaled to equal length."""
+        return self._problem.rank()
+
+    @property
+    def effective_dimension(self) -> float:
+        """d_λ, the summed leverage of the rows that are not kept."""
+        return self._problem.effective_dimension()
+
+    def sample(
+        self, size: int, *, n_draws: int | None = None, rng: Any = None, progress: bool = False
+    ) -> Any:
+        """Draw rows, as `volume_sample` does."""
+        with own_threads():
+            return self._task.draw(size, n_draws, rng, progress)
+
+    def leverage_scores(self) -> Any:
+        """xᵢᵀ(XᵀX + λI)⁻¹xᵢ for every row."""
+        with own_threads():
+            return np.minimum(self._problem.leverages(), 1)
+
+    def inclusion_probabilities(self, size: int) -> Any:
+        """Each row's chance of being in a draw of this size. Needs ``lam=0`` and no `keep`."""
+        self._require_closed_form("inclusion_probabilities")
+        size, n_rows = self._task.checked_size(size), self._problem.pool.n_rows
+        left_out = (n_rows - size) / max(n_rows - self.rank, 1)
+        return 1 - (1 - self.leverage_scores()) * left_out
+
+    def log_prob(self, rows: ArrayLike) -> Any:
+        """The log-probability of a draw, or of each of several. Needs ``lam=0`` and no `keep`."""
+        self._require_closed_form("log_prob")
+        pool, rank = self._problem.pool, self.rank
+        draws = checks.distinct(checks.draws(rows, pool.n_rows), "rows")
+        size = draws.shape[-1]
+        if size < rank:
+            return np.full(draws.shape[:-1], -np.inf)[()]
+        whitened = pool.take(draws.ravel()) @ self._problem.whitener[:, :rank]
+        singular = np.linalg.svd(whitened.reshape(*draws.shape, rank), compute_uv=False)
+        singular[singular <= RANK_TOLERANCE * singular[..., :1]] = 0
+        spare, chosen = pool.n_rows - rank, size - rank
+        log_binomial = lgamma(spare + 1) - lgamma(chosen + 1) - lgamma(spare - chosen + 1)
+        with np.errstate(divide="ignore"):
+            return 2 * np.log(singular).sum(axis=-1) - log_binomial
+
+    def variance_bound(self, size: int) -> float:
+        """The c in E[(X_SᵀX_S + λI)⁻¹] ⪯ c · (XᵀX + λI)⁻¹, for a size of at least d_λ."""
+        spare = self._spare_rows(size)
+        return (self._problem.n_candidates - size + spare) / spare
+
+    def error_bound(self, size: int) -> float:
+        """The expected squared error of a prediction, at most, in units of the noise variance.
+
+        It holds if y = Xw + noise of variance σ², λ ≤ σ²/‖w‖², and the size is at least d_λ.
+        """
+        if self._problem.keep.size:
+            raise ValueError("error_bound is not proved with keep; see variance_bound instead")
+        return self.effective_dimension / self._spare_rows(size)
+
+    def _spare_rows(self, size: int) -> float:
+        size, dimension = self._task.checked_size(size), self.effective_dimension
+        if size < dimension * (1 - 1e-9):
+            raise ValueError(
+                f"the bound needs a size of at least the effective dimension, {dimension:.4g}; "
+                "raise the size or lam"
+            )
+        return size - dimension + 1
+
+    def _require_closed_form(self, name: str) -> None:
+        if not self._problem.is_plain:
+            raise ValueError(
+                f"{name} has a closed form only with lam=0 and no keep; "
+                "estimate it from sample(size, n_draws=...) instead"
+            )

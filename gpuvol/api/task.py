@@ -1,0 +1,92 @@
+"""One caller's X, λ and kept rows: checked, opened, and ready to be drawn from."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from gpuvol.algorithms import methods, wide
+from gpuvol.algorithms.problem import Problem
+from gpuvol.algorithms.spectrum import lam_for, singular_values
+from gpuvol.api import checks
+from gpuvol.api.pools import open_pool
+from gpuvol.runtime import memory
+from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.runtime.progress import progress_bar
+
+METHODS = ("auto", *methods.ALGORITHMS)
+
+
+class Task:
+    def __init__(
+        self, X: Any, *, backend: str, lam: Any = 0.0, keep: Any = None, method: str = "auto"
+    ) -> None:
+        self.method = checks.one_of(method, METHODS, "method")
+        pool = open_pool(X, backend)
+        penalties = checks.penalties(lam, pool.n_columns)
+        keep = NO_ROWS if keep is None else checks.kept_rows(keep, pool.n_rows)
+        self.given = Problem(pool, penalties, keep)
+        if method == "forward" and not self.given.is_plain:
+            raise ValueError("method='forward' needs lam=0 and no keep; use method='auto'")
+        self.problem = wide.narrowed(self.given) if wide.is_wide(pool) else self.given
+        order = self.problem.pool.n_columns
+        memory.require(
+            64 * order**2, f"working on {order:,} columns", "reduce the number of columns first"
+        )
+
+    def warn_if_dependent(self) -> None:
+        """Call straight from a public function, so that the warning points at its caller."""
+        n_columns = self.given.pool.n_columns
+        if not self.given.penalties.any() and (rank := self.problem.rank()) < n_columns:
+            warnings.warn(
+                f"the {n_columns} columns of X are linearly dependent; "
+                f"working in their span, which has rank {rank}",
+                stacklevel=3,
+            )
+
+    def checked_size(self, size: Any, *, repeats: bool = False) -> int:
+        size, problem = checks.count(size, "size"), self.problem
+        if size > problem.n_candidates and not repeats:
+            which = " that are not kept" if problem.keep.size else ""
+            raise ValueError(
+                f"size is {size:,}, but X has only {problem.n_candidates:,} rows{which}; "
+                "ask for no more than that"
+            )
+        # The first test spares a pass over X.
+        if size < np.count_nonzero(problem.penalties == 0) and size < problem.smallest_size():
+            raise self._too_few(size)
+        return int(size)
+
+    def _too_few(self, size: int) -> ValueError:
+        smallest = self.problem.smallest_size()
+        what = (
+            "the rank of X"
+            if self.given.is_plain
+            else "the directions that lam and keep leave open"
+        )
+        lam = lam_for(singular_values(self.given), max(size, 0.5))
+        return ValueError(
+            f"size {size} is below {what}, {smallest}, so no such set of rows has any volume; "
+            f"ask for {smallest} or more, or volume-sample with lam={1.05 * lam:.2g}, "
+            "which brings the effective dimension down to that size"
+        )
+
+    def draw(self, size: Any, n_draws: Any, rng: Any, progress: bool) -> Positions:
+        count, rng = draw_count(n_draws), checks.generator(rng)
+        size = self.checked_size(size)
+        require_room_for_draws(count, size)
+        with progress_bar(count, show=progress) as report:
+            rows = methods.draw(self.problem, self.method, size, count, rng, report)
+        return rows[0] if n_draws is None else rows
+
+
+def draw_count(n_draws: Any) -> int:
+    return 1 if n_draws is None else checks.count(n_draws, "n_draws")
+
+
+def require_room_for_draws(n_draws: int, size: int, bytes_each: int = 24) -> None:
+    memory.require(
+        bytes_each * n_draws * max(size, 1),
+        f"making {n_draws:,} draws of {size:,} rows",
+        "ask for fewer at a time",
+    )

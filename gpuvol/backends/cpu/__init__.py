@@ -1,0 +1,1 @@
+"""Rows in host memory, worked on by Numba kernels."""

@@ -1,0 +1,86 @@
+"""FastRegVol's batches on the CPU."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuvol.backends.cpu.matrix import Matrix
+from gpuvol.backends.protocol import through
+from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.runtime.clocks import Clocks
+from gpuvol.runtime.jit import compiled
+from gpuvol.runtime.threads import parallel_for
+
+_SORT_ROWS = 1 << 16  # rows sorted by one task
+_GUIDE_CELLS = 4096
+
+
+class CpuBatches:
+    def __init__(self, matrix: Matrix, start: int, clocks: Clocks, edges: Floats) -> None:
+        self._matrix, self._start, self._clocks = matrix, start, clocks
+        self._order, self._bounds = _sort_by_batch(clocks, start, len(matrix.array), edges)
+
+    def rows(self, batch: int) -> Positions:
+        return self._order[self._bounds[batch] : self._bounds[batch + 1]]
+
+    def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
+        return self._matrix.grams([self.rows(batch) for batch in batches], basis)[0]
+
+    def try_rows(
+        self, batches: range, basis: Floats | None, screen: Floats
+    ) -> tuple[Floats, Positions]:
+        grams, ceilings = self._matrix.grams([self.rows(b) for b in batches], basis, screen)
+        rows = self._order[self._bounds[batches.start] : self._bounds[batches.stop]]
+        odds = self._clocks.first_odds(rows + self._start)
+        # Most rows fail against their panel's ceiling, and their own leverage is never needed.
+        hopeful = np.flatnonzero(~(odds > np.concatenate([np.empty(0), *ceilings])))
+        rows, odds = rows[hopeful], odds[hopeful]
+        return grams, rows[odds <= self._matrix.leverages(rows, through(basis, screen))]
+
+
+def _sort_by_batch(
+    clocks: Clocks, start: int, n_rows: int, edges: Floats
+) -> tuple[Positions, Positions]:
+    """A stable counting sort. Rows past the last edge go in an extra batch at the end."""
+    pieces = list(enumerate(spans(n_rows, _SORT_ROWS)))
+    cells = min(_GUIDE_CELLS, 1 << (n_rows // 16).bit_length())
+    guide = edges.searchsorted(np.arange(cells + 1) / cells, side="right") - 1
+    tops = np.append(edges[1:], np.inf)
+    labels, order = np.empty(n_rows, dtype=np.int32), np.empty(n_rows, dtype=np.int64)
+    counts = np.zeros((len(pieces), len(edges)), dtype=np.int64)
+
+    def label(piece: tuple[int, slice]) -> None:
+        index, span = piece
+        levels = clocks.first_ticks(start + span.start, start + span.stop)
+        _label(levels, guide, tops, labels[span], counts[index])
+
+    def place(piece: tuple[int, slice]) -> None:
+        index, span = piece
+        _place(labels[span], span.start, cursors[index], order)
+
+    parallel_for(label, pieces, work=64 * n_rows)
+    bounds = np.append(0, counts.sum(axis=0).cumsum())
+    cursors = bounds[:-1] + counts.cumsum(axis=0) - counts
+    parallel_for(place, pieces, work=64 * n_rows)
+    return order, bounds
+
+
+@compiled
+def _label(
+    levels: Floats, guide: Positions, tops: Floats, labels: NDArray[np.int32], counts: Positions
+) -> None:
+    cells = len(guide) - 1
+    for row in range(len(levels)):
+        batch = guide[min(int(levels[row] * cells), cells)]  # nearly always right at once
+        while levels[row] >= tops[batch]:
+            batch += 1
+        labels[row] = batch
+        counts[batch] += 1
+
+
+@compiled
+def _place(labels: NDArray[np.int32], first: int, cursors: Positions, order: Positions) -> None:
+    for row in range(len(labels)):
+        order[cursors[labels[row]]] = first + row
+        cursors[labels[row]] += 1

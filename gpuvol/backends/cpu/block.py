@@ -1,0 +1,48 @@
+"""A block of rows in host memory."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuvol.backends.cpu.batches import CpuBatches
+from gpuvol.backends.cpu.matrix import Matrix
+from gpuvol.backends.cpu.removals import CpuRemovals
+from gpuvol.backends.cpu.source import DTYPES
+from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.runtime.clocks import Clocks
+
+
+def readable_in_place(array: NDArray[Any]) -> bool:
+    return array.dtype in DTYPES
+
+
+class CpuBlock:
+    def __init__(self, array: NDArray[Any], start: int = 0) -> None:
+        self.matrix = Matrix(array if readable_in_place(array) else array.astype(np.float64))
+        self.start = start
+        self.shape: tuple[int, int] = array.shape
+
+    def take(self, rows: Positions) -> Floats:
+        return np.ascontiguousarray(self.matrix.array[rows], dtype=np.float64)
+
+    def on_host(self) -> "CpuBlock":
+        return self
+
+    def column_peaks(self) -> Floats:
+        extremes = [self.matrix.array.min(axis=0), self.matrix.array.max(axis=0)]
+        peaks: Floats = np.abs(np.array(extremes, dtype=np.float64)).max(axis=0)
+        return peaks
+
+    def gram(self, basis: Floats | None) -> Floats:
+        gram: Floats = self.matrix.grams([range(self.shape[0])], basis)[0][0]
+        return gram
+
+    def leverages(self, factor: Floats) -> Floats:
+        return self.matrix.leverages(range(self.shape[0]), factor)
+
+    def batches(self, clocks: Clocks, edges: Floats) -> CpuBatches:
+        return CpuBatches(self.matrix, self.start, clocks, edges)
+
+    def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CpuRemovals:
+        return CpuRemovals(self.matrix, alive, keys, basis)

@@ -1,0 +1,156 @@
+"""Gram matrices and leverages of chosen rows, a cache-sized panel at a time.
+
+Each kernel gathers a panel of rows as float64 and multiplies it tile by tile. Between tiles
+it prefetches the next panel, so that reading X hides behind the arithmetic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvol.backends.cpu.simd import LANES, TILE_COLUMNS, TILE_ROWS, gram_tile, product_tile
+from gpuvol.backends.cpu.source import CACHE_LINE, Source, load_row, prefetch_row
+from gpuvol.runtime.arrays import Floats, Positions, round_up
+from gpuvol.runtime.jit import compiled
+
+
+class Factor(NamedTuple):
+    """A right-hand factor, cut into strips one tile wide that are stacked on each other."""
+
+    strips: Floats
+    depths: Positions  # of each strip, without the zeros below a triangle
+
+
+def aligned_zeros(height: int, width: int) -> Floats:
+    """Zeros that begin on a cache line, so that no vector straddles two."""
+    room = np.zeros(height * width + CACHE_LINE // 8)
+    skip = -room.__array_interface__["data"][0] % CACHE_LINE // 8
+    return room[skip : skip + height * width].reshape(height, width)
+
+
+def padded_width(n_columns: int) -> int:
+    width = round_up(n_columns, TILE_COLUMNS)
+    return width + 8 * (width % 64 == 0)  # a power-of-two stride would crowd a few cache sets
+
+
+def panel_height(n_columns: int) -> int:
+    """A narrow panel fits L1. A wide one cannot, and is deep to spare the traffic to L3."""
+    return 128 if n_columns > 192 else 64 if n_columns <= 48 else 32
+
+
+def pack_factor(matrix: Floats) -> Factor:
+    depth, width = matrix.shape
+    firsts = range(0, width, TILE_COLUMNS)
+    strips = aligned_zeros(len(firsts) * depth, TILE_COLUMNS)
+    depths = np.zeros(len(firsts), dtype=np.int64)
+    for index, first in enumerate(firsts):
+        strip = matrix[:, first : first + TILE_COLUMNS]
+        strips[index * depth : (index + 1) * depth, : strip.shape[1]] = strip
+        depths[index] = depth - strip.any(axis=1)[::-1].argmax()
+    return Factor(strips, depths)
+
+
+NO_FACTOR = pack_factor(np.empty((0, 0)))
+
+
+def pack_metric(screen: Floats) -> Floats:
+    """M such that ⟨M, upper triangle of C⟩ ≥ trace(screenᵀ C screen), rounding included."""
+    inverse = screen @ screen.T
+    order = len(inverse)
+    metric = aligned_zeros(padded_width(order), padded_width(order))
+    metric[:order, :order] = 2 * np.triu(inverse, 1) + np.diag(inverse.diagonal() * (1 + 1e-9))
+    return metric
+
+
+@compiled
+def _prefetch_rows(source: Source, rows: Positions, first: int, count: int, stop: int) -> int:
+    stop = min(first + count, stop, len(rows))
+    for index in range(first, stop):
+        prefetch_row(source, rows[index])
+    return first + count
+
+
+@compiled
+def _load_panel(
+    source: Source, rows: Positions, first: int, factor: Factor, panel: Floats, product: Floats
+) -> int:
+    """Load the rows from `first` on, multiply them by the factor, and say how many there were."""
+    count = min(len(panel), len(rows) - first)
+    for line in range(count):
+        load_row(source, rows[first + line], panel, line)
+    upcoming = first + count
+    share = TILE_ROWS // max(len(factor.depths), 1) + 1
+    for strip in range(len(factor.depths)):
+        j, top = strip * TILE_COLUMNS, strip * source.n_columns
+        for i in range(0, count, TILE_ROWS):
+            upcoming = _prefetch_rows(source, rows, upcoming, share, first + 2 * count)
+            product_tile(panel, factor.depths[strip], i, j, factor.strips, top, product)
+    return count
+
+
+@compiled
+def _add_gram(
+    source: Source,
+    rows: Positions,
+    basis: Factor,
+    order: int,
+    metric: Floats,
+    panel: Floats,
+    product: Floats,
+    traces: Floats,
+    gram: Floats,
+    ceilings: Floats,
+) -> None:
+    n_strips = (order + TILE_COLUMNS - 1) // TILE_COLUMNS
+    share = len(panel) // (n_strips * (n_strips + 1) - 1) + 1
+    for first in range(0, len(rows), len(panel)):
+        count = _load_panel(source, rows, first, basis, panel, product)
+        upcoming = first + count
+        for j in range(0, order, TILE_COLUMNS):
+            for i in range(0, min(j + TILE_COLUMNS, order), TILE_ROWS):
+                upcoming = _prefetch_rows(source, rows, upcoming, share, first + 2 * count)
+                gram_tile(product, count, i, j, gram, metric, traces)
+        trace = 0.0
+        for lane in range(LANES):
+            trace += traces[0, lane]
+            traces[0, lane] = 0.0
+        for line in range(count):
+            ceilings[first + line] = trace
+    for i in range(order):
+        for j in range(i):
+            gram[i, j] = gram[j, i]
+
+
+def gram_and_ceilings(
+    source: Source, rows: Positions, basis: Factor, order: int, metric: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The rows' Gram matrix, and for each row a bound on its leverage under `metric`.
+
+    The bound is the summed leverage of the row's panel, which its Gram matrix gives for free.
+    """
+    height, width = panel_height(source.n_columns), padded_width(order)
+    panel = aligned_zeros(height, padded_width(source.n_columns))
+    product = panel if basis is NO_FACTOR else aligned_zeros(height, width)
+    gram, ceilings, traces = aligned_zeros(width, width), np.empty(len(rows)), np.zeros((1, LANES))
+    metric = gram if metric is None else metric  # any will do, and this one is in cache
+    _add_gram(source, rows, basis, order, metric, panel, product, traces, gram, ceilings)
+    return gram[:order, :order], ceilings
+
+
+@compiled
+def _fill_leverages(
+    source: Source, rows: Positions, factor: Factor, panel: Floats, product: Floats, out: Floats
+) -> None:
+    for first in range(0, len(rows), len(panel)):
+        for line in range(_load_panel(source, rows, first, factor, panel, product)):
+            total = 0.0
+            for column in range(len(factor.depths) * TILE_COLUMNS):
+                total += product[line, column] * product[line, column]
+            out[first + line] = total
+
+
+def fill_leverages(source: Source, rows: Positions, factor: Factor, out: Floats) -> None:
+    height = panel_height(source.n_columns)
+    panel = aligned_zeros(height, padded_width(source.n_columns))
+    product = aligned_zeros(height, padded_width(len(factor.depths) * TILE_COLUMNS))
+    _fill_leverages(source, rows, factor, panel, product, out)

@@ -1,0 +1,96 @@
+"""All that an algorithm may ask of the n rows. Everything else is d × d work on the host.
+
+A `Block` is rows in one memory, a CPU's or a GPU's. A `Pool` is one block or many. Arguments
+and results are float64 or int64 NumPy arrays, and positions count from the block's start.
+
+Where a method takes a `basis`, rows are multiplied by it first; None leaves them as they are.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.runtime.clocks import Clocks
+
+if TYPE_CHECKING:
+    from gpuvol.backends.cpu.block import CpuBlock
+
+Summary = TypeVar("Summary")
+
+
+class Batches(Protocol):
+    """A block's rows, grouped by first tick: batch b has edges[b] ≤ level < edges[b + 1]."""
+
+    def rows(self, batch: int) -> Positions: ...
+
+    def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
+        """One Gram matrix for each batch."""
+
+    def try_rows(
+        self, batches: range, basis: Floats | None, screen: Floats
+    ) -> tuple[Floats, Positions]:
+        """The same, and the rows x whose first odds are at most ‖x · basis · screen‖²."""
+
+
+class Removals(Protocol):
+    """RegVol's state for several draws at once: each has its own rows alive, h and Z."""
+
+    def grams(self) -> Floats:
+        """Each draw's Gram matrix of the rows alive."""
+
+    def restart(self, inverse_roots: Floats) -> None:
+        """Set each draw's Z to T Tᵀ for its T, and compute h afresh."""
+
+    def remove(self, steps: range) -> None:
+        """Remove one row from every draw for each step. May return before that is done."""
+
+    def survivors(self) -> Positions:
+        """The rows alive, sorted, one draw to a line."""
+
+
+class Block(Protocol):
+    start: int  # the position of the first row in the pool
+    shape: tuple[int, int]
+
+    def take(self, rows: Positions) -> Floats: ...
+
+    def on_host(self) -> "CpuBlock":
+        """The same rows for the one method that runs on the CPU alone."""
+
+    def column_peaks(self) -> Floats:
+        """The largest magnitude in each column; NaN where there is one."""
+
+    def gram(self, basis: Floats | None) -> Floats: ...
+
+    def leverages(self, factor: Floats) -> Floats:
+        """‖x · factor‖² for every row x."""
+
+    def batches(self, clocks: Clocks, edges: Floats) -> Batches: ...
+
+    def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> Removals:
+        """Begin one draw for each random key, all from the same rows."""
+
+
+class Pool(Protocol):
+    resident: bool  # one block, whose rows can be read in any order at no extra cost
+    remote: bool  # the rows are on other machines and must stay there
+    on_gpu: bool
+    n_columns: int
+
+    @property
+    def n_rows(self) -> int: ...
+
+    def take(self, rows: Positions) -> Floats: ...
+
+    def fold(
+        self, work: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        """One pass: apply `work` to each block and merge neighbours, earlier rows on the left."""
+
+    def as_block(self) -> Block:
+        """All rows as one block, for the methods that read them over and over."""
+
+
+def through(basis: Floats | None, factor: Floats) -> Floats:
+    """Turn a factor for rows in `basis` into one for the rows as they are stored."""
+    return factor if basis is None else basis @ factor

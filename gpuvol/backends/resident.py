@@ -1,0 +1,26 @@
+"""A pool that is a single block."""
+
+from collections.abc import Callable
+
+from gpuvol.backends.protocol import Block, Summary
+from gpuvol.runtime.arrays import Floats, Positions
+
+
+class ResidentPool:
+    resident = True
+    remote = False
+
+    def __init__(self, block: Block, *, on_gpu: bool = False) -> None:
+        self._block, self.on_gpu = block, on_gpu
+        self.n_rows, self.n_columns = block.shape
+
+    def take(self, rows: Positions) -> Floats:
+        return self._block.take(rows)
+
+    def fold(
+        self, work: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        return work(self._block)
+
+    def as_block(self) -> Block:
+        return self._block

@@ -1,0 +1,56 @@
+"""A pool that is read in order, and converted or uploaded a block at a time."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, Protocol
+
+import numpy as np
+
+from gpuvol.backends.protocol import Block, Summary
+from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.runtime.memory import BLOCK_BYTES
+
+
+class Reader(Protocol):
+    """Rows in some container that the kernels cannot, or should not, read in place."""
+
+    shape: tuple[int, int]
+
+    def read(self, rows: slice) -> Any:
+        """These rows as a dense array."""
+
+    def take(self, rows: Positions) -> Floats: ...
+
+    def whole(self) -> Any:
+        """All rows as a dense array, or an error that says why not."""
+
+
+class StreamedPool:
+    resident = False
+    remote = False
+
+    def __init__(
+        self, reader: Reader, make_block: Callable[[Any, int], Block], *, on_gpu: bool = False
+    ) -> None:
+        self._reader, self._make_block, self.on_gpu = reader, make_block, on_gpu
+        self.n_rows, self.n_columns = reader.shape
+
+    def take(self, rows: Positions) -> Floats:
+        wanted, back = np.unique(rows, return_inverse=True)  # in the order they are stored
+        return self._reader.take(wanted)[back]
+
+    def fold(
+        self, work: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        summaries = (
+            work(self._make_block(self._reader.read(rows), rows.start))
+            for rows in spans(self.n_rows, block_rows(self.n_columns))
+        )
+        return reduce(merge, summaries)
+
+    def as_block(self) -> Block:
+        return self._make_block(self._reader.whole(), 0)
+
+
+def block_rows(n_columns: int) -> int:
+    return max(BLOCK_BYTES // (8 * n_columns), 1)

@@ -1,0 +1,47 @@
+"""The one way this package compiles a function."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered and fused so that they vectorize. NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def compiled(function: Function) -> Function:
+    """Compile with Numba, releasing the GIL, and cache the code wherever that is possible."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:  # neither the install nor the home directory is writable
+        _cache_in_temporary_directory(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def _cache_in_temporary_directory(dispatcher: Any) -> None:
+    config: Any = numba.config
+    configured = config.CACHE_DIR
+    try:
+        directory = Path(tempfile.gettempdir(), f"gpuvol-cache-{os.getuid()}")
+        directory.mkdir(mode=0o700, exist_ok=True)
+        status = directory.lstat()
+        # The cache holds code, so nobody else may be able to write it.
+        if status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700:
+            config.CACHE_DIR = str(directory)
+            dispatcher.enable_caching()
+    except (AttributeError, OSError, RuntimeError):
+        pass  # nowhere to write: each process compiles for itself
+    finally:
+        config.CACHE_DIR = configured

@@ -1,0 +1,45 @@
+"""Refuse work that cannot fit in memory before it starts."""
+
+from pathlib import Path
+
+BLOCK_BYTES = 32 << 20  # the most of X that is ever converted or copied at once
+
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """The input asks for more memory than there is."""
+
+
+def available_bytes() -> int:
+    import psutil
+
+    return min([int(psutil.virtual_memory().available), *_cgroup_limits()])
+
+
+def _cgroup_limits() -> list[int]:
+    """Containers and Slurm jobs get less than the machine has."""
+    try:
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition(":/")[2].strip())
+        files = [_CGROUP_ROOT / level / "memory.max" for level in (group, *group.parents)]
+        files.append(_CGROUP_ROOT / "memory" / "memory.limit_in_bytes")
+        texts = [file.read_text().strip() for file in files if file.exists()]
+    except OSError:
+        return []
+    return [int(text) for text in texts if text.isdecimal()]
+
+
+def fits(n_bytes: float) -> bool:
+    return n_bytes <= BLOCK_BYTES or n_bytes <= available_bytes()
+
+
+def require(n_bytes: float, purpose: str, cure: str) -> None:
+    if not fits(n_bytes):
+        raise TooLargeError(
+            f"{purpose} needs about {format_bytes(n_bytes)} of memory, but "
+            f"{format_bytes(available_bytes())} is available; {cure}"
+        )
+
+
+def format_bytes(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.0f} MB"
