@@ -27,5 +27,4 @@ def generated_labels(X: Floats, seed: int = 0) -> Floats:
     """A linear signal, and noise as large as the signal."""
     rng = np.random.default_rng([seed, 1])
     signal = X @ (rng.standard_normal(X.shape[1]) / X[:8192].std(axis=0))
-    labels: Floats = signal + signal.std() * rng.standard_normal(len(X))
-    return labels
+    return signal + signal.std() * rng.standard_normal(len(X))

@@ -14,7 +14,7 @@ import numpy as np
 from gpuvol.algorithms.problem import Problem
 from gpuvol.algorithms.schedule import Schedule, handover_size, plan
 from gpuvol.algorithms.sequential import sequential_on_rows
-from gpuvol.algorithms.settle import STILL_ALIVE, Suspects, settle
+from gpuvol.algorithms.settle import STILL_ALIVE, Suspects, Timeline, settle
 from gpuvol.algorithms.sweep import Gathered, batch_grams, sweep
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
@@ -69,7 +69,11 @@ def run_clocks(
     positions = gathered.positions[tried]
     suspects = Suspects(positions.tolist(), gathered.rows[tried], first_ticks[tried])
     grams_between = partial(batch_grams, problem.pool, problem.frame, clocks)
-    removed_at = settle(suspects, clocks, schedule.edges, floors, grams_between)
+    # Times of removal matter if the draw may end before the horizon. Asking for them also
+    # settles everything in one pass, which suits a pool that is costly to read.
+    exact_times = np.count_nonzero(~tried) < size or not problem.pool.resident
+    timeline = Timeline(schedule.edges, floors, grams_between)
+    removed_at = settle(suspects, clocks.key, timeline, exact_times=bool(exact_times))
     if schedule.hands_over:
         alive = ~tried
         alive[tried] = removed_at == STILL_ALIVE
@@ -121,7 +125,7 @@ def _last_alive(
             break
     ends = np.concatenate(levels)
     alive = ends < horizon
-    if missing := max(size - np.count_nonzero(alive), 0):
+    if missing := max(size - int(alive.sum()), 0):
         removed = np.flatnonzero(~alive)
         alive[removed[np.argpartition(ends[removed], missing - 1)[:missing]]] = True
     return np.concatenate(rows)[alive]

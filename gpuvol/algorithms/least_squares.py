@@ -26,8 +26,7 @@ def solve(rows: Floats, labels: Floats | None, penalties: Floats) -> Floats:
     parts = left[:n_rows, :rank].T / singular[:rank, None]
     scaled = right[:rank].T @ (parts if labels is None else parts @ labels)
     if rank == n_columns:
-        solution: Floats = scaled / norms[:, None]
-        return solution
+        return scaled / norms[:, None]
     return _shortest(scaled, right[:rank], norms)
 
 

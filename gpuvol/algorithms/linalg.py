@@ -43,30 +43,28 @@ def cholesky(gram: Floats) -> Floats:
     leverage, and rows outside get an enormous one.
     """
     root: Floats
-    root, failed = lapack.dpotrf(gram.T)  # symmetric, and LAPACK wants column order
+    root, failed = lapack.dpotrf(gram.T, lower=True)  # the faster form in OpenBLAS
     nudge = EPSILON
     while failed:
         nudge *= 16
         if nudge > 1:
             raise np.linalg.LinAlgError("a Gram matrix is not positive semidefinite")
-        root, failed = lapack.dpotrf(gram + np.diag(nudge * gram.diagonal() + _TINY))
-    return root
+        root, failed = lapack.dpotrf(gram + np.diag(nudge * gram.diagonal() + _TINY), lower=True)
+    return root.T
 
 
 def inverse_root(gram: Floats) -> Floats:
     """Upper triangular T with T Tᵀ = gram⁻¹."""
-    inverse: Floats = lapack.dtrtri(cholesky(gram), overwrite_c=True)[0]
-    return inverse
+    return lapack.dtrtri(cholesky(gram).T, lower=True, overwrite_c=True)[0].T
 
 
-def leverages_under(gram: Floats, rows: Floats) -> Floats:
-    """xᵀ gram⁻¹ x for each row x."""
-    return squared_norms(lapack.dtrtrs(cholesky(gram), rows.T, trans=1)[0].T)
+def solve_rows(gram: Floats, rows: Floats) -> Floats:
+    """gram⁻¹ x for each row x."""
+    return lapack.dpotrs(cholesky(gram).T, rows.T, lower=True)[0].T
 
 
 def squared_norms(rows: Floats) -> Floats:
-    norms: Floats = np.einsum("ij,ij->i", rows, rows)
-    return norms
+    return np.einsum("ij,ij->i", rows, rows)
 
 
 def column_norms(matrix: Floats) -> Floats:
@@ -88,8 +86,7 @@ def stack_roots(*roots: Floats) -> Floats:
     stacked = np.vstack(roots)
     if len(stacked) <= stacked.shape[1]:
         return stacked
-    root: Floats = np.linalg.qr(stacked, mode="r")
-    return root
+    return scipy.linalg.qr(stacked, mode="r", check_finite=False)[0][: stacked.shape[1]].copy()
 
 
 def whitener(root: Floats) -> Floats:

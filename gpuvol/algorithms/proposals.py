@@ -17,8 +17,9 @@ class Proposals(NamedTuple):
     leverages: Floats
     rows: Floats  # as stored; with no columns unless they were asked for
 
-    def __add__(self, later: "Proposals") -> "Proposals":  # type: ignore[override]
-        return Proposals(*map(np.concatenate, zip(self, later, strict=True)))
+
+def _join(earlier: Proposals, later: Proposals) -> Proposals:
+    return Proposals._make(map(np.concatenate, zip(earlier, later, strict=True)))
 
 
 def propose(
@@ -32,7 +33,7 @@ def propose(
     rate = (count + 8 * sqrt(count) + 32) / problem.frame.order
     while True:
         work = partial(_draw_poisson, problem.whitener, rate, new_key(rng), with_rows)
-        found = problem.pool.fold(work, Proposals.__add__)
+        found = problem.pool.fold(work, _join)
         if len(found.positions) >= count:
             order = rng.permutation(len(found.positions))[:count]
             return Proposals(found.positions[order], found.leverages[order], found.rows[order])
@@ -55,6 +56,7 @@ def _draw(
     rng: np.random.Generator,
     with_rows: bool,
 ) -> Proposals:
-    rows = running.searchsorted(rng.random(count) * running[-1:].sum(), side="right")
+    targets = np.sort(rng.random(count)) * running[-1:].sum()  # in order, the search stays in cache
+    rows = rng.permutation(running.searchsorted(targets, side="right"))
     values = block.take(rows) if with_rows else np.empty((count, 0))
     return Proposals(block.start + rows, leverages[rows], values)

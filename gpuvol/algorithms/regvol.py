@@ -38,8 +38,7 @@ def regvol(
 def regvol_on_rows(rows: Floats, root: Floats, size: int, rng: np.random.Generator) -> Positions:
     """One draw from a few rows on the host, already in working coordinates."""
     everyone = np.ones(len(rows), dtype=bool)
-    draw: Positions = _draw(CpuBlock(rows), Frame(None, root), everyone, size, 1, rng, silent)[0]
-    return draw
+    return _draw(CpuBlock(rows), Frame(None, root), everyone, size, 1, rng, silent)[0]
 
 
 def _draw(

@@ -54,7 +54,7 @@ def _draw(
     share = 1 / max(len(alive) - stop, 1)
     while len(alive) > stop:
         if root_of_z is None:
-            gram = block.matrix.grams([alive], frame.basis)[0][0]
+            gram = block.matrix.grams([alive], frame.basis)[0]
             root_of_z = inverse_root(gram + frame.regularizer)
         trials = Trials(block.matrix, frame.basis, alive, root_of_z @ root_of_z.T, new_key(rng))
         # The rounding in Z grows as the rows' Gram matrix shrinks, so Z is rebuilt now and then.

@@ -10,8 +10,8 @@ from gpuvol.runtime.arrays import Floats
 def singular_values(problem: Problem) -> Floats:
     """Those of X that are not zero."""
     root = wide.all_rows(problem.pool) if wide.is_wide(problem.pool) else problem.survey.root
-    singular: Floats = np.linalg.svd(root, compute_uv=False)[: linalg.rank(root)]
-    return singular[singular > 0]
+    singular = np.linalg.svd(root, compute_uv=False)[: linalg.rank(root)]
+    return singular[singular > 0].astype(np.float64)
 
 
 def lam_for(singular: Floats, dimension: float) -> float:

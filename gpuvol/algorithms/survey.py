@@ -104,8 +104,7 @@ def _refined_root(block: Block, gram: Floats, scales: Floats) -> Floats:
     basis[live] = vectors / singular / norms[:, None]
     undo[:, live] = (vectors * singular).T * norms
     values, vectors = np.linalg.eigh(block.gram(basis))
-    root: Floats = (vectors * np.sqrt(np.maximum(values, 0))).T @ undo
-    return root
+    return (vectors * np.sqrt(np.maximum(values, 0))).T @ undo
 
 
 def _locate_flaw(block: Block) -> Flaw | None:

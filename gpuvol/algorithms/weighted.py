@@ -29,5 +29,5 @@ def leverage_draws(
         rows = np.hstack([rows, cores])
         leverages = np.hstack([leverages, squared_norms(whitened).reshape(cores.shape)])
     order = np.argsort(rows, axis=1, kind="stable")
-    rows, leverages = (np.take_along_axis(values, order, axis=1) for values in (rows, leverages))
-    return rows, rank / (size * leverages)
+    weights = rank / (size * leverages)
+    return np.take_along_axis(rows, order, axis=1), np.take_along_axis(weights, order, axis=1)

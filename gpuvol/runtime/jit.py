@@ -17,6 +17,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},
     "no_cfunc_wrapper": True,
+    "_nrt": False,  # kernels never allocate, and reference counts would cost atomics in their loops
 }
 
 

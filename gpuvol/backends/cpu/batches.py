@@ -1,16 +1,20 @@
 """FastRegVol's batches on the CPU."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.matrix import Matrix
+from gpuvol.backends.cpu.panels import fill_leverages, pack_factor
 from gpuvol.backends.protocol import through
-from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.threads import parallel_for
+
+Labels = NDArray[Any]
 
 _SORT_ROWS = 1 << 16  # rows sorted by one task
 _GUIDE_CELLS = 4096
@@ -25,29 +29,35 @@ class CpuBatches:
         return self._order[self._bounds[batch] : self._bounds[batch + 1]]
 
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
-        return self._matrix.grams([self.rows(batch) for batch in batches], basis)[0]
+        return self._matrix.grams([self.rows(batch) for batch in batches], basis)
 
     def try_rows(
         self, batches: range, basis: Floats | None, screen: Floats
     ) -> tuple[Floats, Positions]:
-        grams, ceilings = self._matrix.grams([self.rows(b) for b in batches], basis, screen)
-        rows = self._order[self._bounds[batches.start] : self._bounds[batches.stop]]
-        odds = self._clocks.first_odds(rows + self._start)
-        # Most rows fail against their panel's ceiling, and their own leverage is never needed.
-        hopeful = np.flatnonzero(~(odds > np.concatenate([np.empty(0), *ceilings])))
-        rows, odds = rows[hopeful], odds[hopeful]
-        return grams, rows[odds <= self._matrix.leverages(rows, through(basis, screen))]
+        source, factor = self._matrix.source, pack_factor(through(basis, screen))
+
+        def suspects(rows: Positions, ceilings: Floats) -> Positions:
+            odds = self._clocks.first_odds(rows + self._start)
+            # Most rows fail against their panel's ceiling, and need no leverage of their own.
+            hopeful = np.flatnonzero(~(odds > ceilings))
+            rows, leverages = rows[hopeful], np.empty(len(hopeful))
+            fill_leverages(source, rows, factor, leverages)
+            return rows[odds[hopeful] <= leverages]
+
+        groups = [self.rows(batch) for batch in batches]
+        grams, found = self._matrix.grams_and_findings(groups, basis, screen, suspects)
+        return grams, np.concatenate([NO_ROWS, *found])
 
 
 def _sort_by_batch(
     clocks: Clocks, start: int, n_rows: int, edges: Floats
 ) -> tuple[Positions, Positions]:
-    """A stable counting sort. Rows past the last edge go in an extra batch at the end."""
+    """A stable counting sort. Rows past the last edge are left out."""
     pieces = list(enumerate(spans(n_rows, _SORT_ROWS)))
     cells = min(_GUIDE_CELLS, 1 << (n_rows // 16).bit_length())
     guide = edges.searchsorted(np.arange(cells + 1) / cells, side="right") - 1
     tops = np.append(edges[1:], np.inf)
-    labels, order = np.empty(n_rows, dtype=np.int32), np.empty(n_rows, dtype=np.int64)
+    labels: Labels = np.empty(n_rows, dtype=np.uint16 if len(edges) < 1 << 16 else np.uint32)
     counts = np.zeros((len(pieces), len(edges)), dtype=np.int64)
 
     def label(piece: tuple[int, slice]) -> None:
@@ -62,13 +72,14 @@ def _sort_by_batch(
     parallel_for(label, pieces, work=64 * n_rows)
     bounds = np.append(0, counts.sum(axis=0).cumsum())
     cursors = bounds[:-1] + counts.cumsum(axis=0) - counts
+    order = np.empty(bounds[-2], dtype=np.int64)
     parallel_for(place, pieces, work=64 * n_rows)
     return order, bounds
 
 
 @compiled
 def _label(
-    levels: Floats, guide: Positions, tops: Floats, labels: NDArray[np.int32], counts: Positions
+    levels: Floats, guide: Positions, tops: Floats, labels: Labels, counts: Positions
 ) -> None:
     cells = len(guide) - 1
     for row in range(len(levels)):
@@ -80,7 +91,8 @@ def _label(
 
 
 @compiled
-def _place(labels: NDArray[np.int32], first: int, cursors: Positions, order: Positions) -> None:
+def _place(labels: Labels, first: int, cursors: Positions, order: Positions) -> None:
     for row in range(len(labels)):
-        order[cursors[labels[row]]] = first + row
-        cursors[labels[row]] += 1
+        if labels[row] < len(cursors) - 1:
+            order[cursors[labels[row]]] = first + row
+            cursors[labels[row]] += 1

@@ -24,19 +24,17 @@ class CpuBlock:
         self.shape: tuple[int, int] = array.shape
 
     def take(self, rows: Positions) -> Floats:
-        return np.ascontiguousarray(self.matrix.array[rows], dtype=np.float64)
+        return self.matrix.take(rows)
 
     def on_host(self) -> "CpuBlock":
         return self
 
     def column_peaks(self) -> Floats:
         extremes = [self.matrix.array.min(axis=0), self.matrix.array.max(axis=0)]
-        peaks: Floats = np.abs(np.array(extremes, dtype=np.float64)).max(axis=0)
-        return peaks
+        return np.abs(np.array(extremes, dtype=np.float64)).max(axis=0)
 
     def gram(self, basis: Floats | None) -> Floats:
-        gram: Floats = self.matrix.grams([range(self.shape[0])], basis)[0][0]
-        return gram
+        return self.matrix.grams([range(self.shape[0])], basis)[0]
 
     def leverages(self, factor: Floats) -> Floats:
         return self.matrix.leverages(range(self.shape[0]), factor)

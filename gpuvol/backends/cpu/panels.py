@@ -35,7 +35,7 @@ def padded_width(n_columns: int) -> int:
 
 def panel_height(n_columns: int) -> int:
     """A narrow panel fits L1. A wide one cannot, and is deep to spare the traffic to L3."""
-    return 128 if n_columns > 192 else 64 if n_columns <= 48 else 32
+    return 128 if n_columns > 192 else 64 if n_columns <= 48 else 40
 
 
 def pack_factor(matrix: Floats) -> Factor:
@@ -46,7 +46,7 @@ def pack_factor(matrix: Floats) -> Factor:
     for index, first in enumerate(firsts):
         strip = matrix[:, first : first + TILE_COLUMNS]
         strips[index * depth : (index + 1) * depth, : strip.shape[1]] = strip
-        depths[index] = depth - strip.any(axis=1)[::-1].argmax()
+        depths[index] = depth - strip[::-1].any(axis=1).argmax()
     return Factor(strips, depths)
 
 

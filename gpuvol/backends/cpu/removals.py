@@ -26,7 +26,7 @@ class CpuRemovals:
         self._kernel_basis = row_basis(basis)
 
     def grams(self) -> Floats:
-        return self._matrix.grams([np.flatnonzero(line) for line in self._alive], self._basis)[0]
+        return self._matrix.grams([np.flatnonzero(line) for line in self._alive], self._basis)
 
     def restart(self, inverse_roots: Floats) -> None:
         self._drop_dead_rows()

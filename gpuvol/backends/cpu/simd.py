@@ -9,12 +9,14 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils, config
-from numba.extending import intrinsic
 
 Value: TypeAlias = Any  # an LLVM value, while code is being generated
 Definition: TypeAlias = tuple[Any, Callable[..., Any]]  # a signature and its code generator
+
+# Callers leave out the first parameter of an intrinsic, which type checkers cannot know.
+intrinsic: Callable[[Callable[..., Definition]], Callable[..., None]] = extending.intrinsic
 
 
 def _has_avx512() -> bool:
@@ -82,8 +84,8 @@ class Emitter:
         first = self.builder.insert_element(blank, scalar, _LANE(0))
         return self._shuffle(first, blank, [0] * LANES)
 
-    def accumulator(self) -> Value:
-        return cgutils.alloca_once_value(self.builder, _VECTOR(None))
+    def accumulators(self, count: int) -> list[Value]:
+        return [cgutils.alloca_once_value(self.builder, _VECTOR(None)) for _ in range(count)]
 
     def multiply_add(self, left: Value, right: Value, accumulator: Value) -> None:
         total = self.builder.load(accumulator)
@@ -111,7 +113,8 @@ class Emitter:
     ) -> dict[tuple[int, int], Value]:
         """Σₖ left(row, k) · right(k, column) over a tile, as vectors by their first entry."""
         columns = range(0, TILE_COLUMNS, LANES)
-        sums = {(row, col): self.accumulator() for row in range(TILE_ROWS) for col in columns}
+        places = [(row, column) for row in range(TILE_ROWS) for column in columns]
+        sums = dict(zip(places, self.accumulators(len(places)), strict=True))
         with cgutils.for_range(self.builder, depth) as loop:
             strips = {column: self.load(right(loop.index, column)) for column in columns}
             for row in range(TILE_ROWS):
@@ -141,7 +144,7 @@ def gram_tile(
             lambda row, k: panel(k, emit.plus(i, row)),
             lambda k, column: panel(k, emit.plus(j, column)),
         )
-        shares = [emit.accumulator() for _ in range(4)]  # independent chains hide the latency
+        shares = emit.accumulators(4)  # independent chains hide the latency
         for count, ((row, column), value) in enumerate(tile.items()):
             place = emit.plus(i, row), emit.plus(j, column)
             emit.store(builder.fadd(emit.load(gram(*place)), value), gram(*place))
@@ -191,7 +194,7 @@ def row_dots(
         address, row_step, length, _, which, _, at = arguments
         starts = [builder.add(address, builder.mul(row_step, INDEX(row))) for row in range(LANES)]
         rows = [builder.inttoptr(start, DOUBLE.as_pointer()) for start in starts]
-        sums = [emit.accumulator() for _ in rows]
+        sums = emit.accumulators(LANES)
         with cgutils.for_range_slice(builder, INDEX(0), length, INDEX(LANES)) as (column, _):
             vector, left = emit.load(vectors(which, column)), builder.sub(length, column)
             for row, total in zip(rows, sums, strict=True):
@@ -200,6 +203,41 @@ def row_dots(
 
     index = types.int64
     return types.void(index, index, index, vectors, index, out, index), generate
+
+
+@intrinsic
+def update_and_multiply(_: Any, Z: Any, i: Any, vectors: Any, x: Any, z: Any, v: Any) -> Definition:
+    """For LANES rows from `i` of a symmetric Z: Z += vvᵀ, and their share of z = Zx.
+
+    Only the blocks up to the diagonal are stored. x, z and v name lines of `vectors`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: list[Value]) -> None:
+        emit = Emitter(context, builder)
+        Z, vectors = (emit.matrix(signature.args[index], arguments[index]) for index in (0, 2))
+        _, i, _, x, z, v = arguments
+        rows = [emit.plus(i, row) for row in range(LANES)]
+        xs, vs = ([emit.broadcast(builder.load(vectors(u, row))) for row in rows] for u in (x, v))
+        sums, entries, mirrored = emit.accumulators(LANES), *emit.accumulators(2)
+
+        def block(j: Value) -> None:
+            x_j, v_j = emit.load(vectors(x, j)), emit.load(vectors(v, j))
+            builder.store(emit.load(vectors(z, j)), mirrored)
+            for row, x_i, v_i, total in zip(rows, xs, vs, sums, strict=True):
+                builder.store(emit.load(Z(row, j)), entries)
+                emit.multiply_add(v_i, v_j, entries)
+                emit.store(builder.load(entries), Z(row, j))
+                emit.multiply_add(builder.load(entries), x_j, total)
+                emit.multiply_add(builder.load(entries), x_i, mirrored)
+
+        with cgutils.for_range_slice(builder, INDEX(0), i, INDEX(LANES)) as (j, _):
+            block(j)
+            emit.store(builder.load(mirrored), vectors(z, j))
+        block(i)
+        emit.store(emit.lane_sums([builder.load(total) for total in sums]), vectors(z, i))
+
+    index = types.int64
+    return types.void(Z, index, vectors, index, index, index), generate
 
 
 @intrinsic

@@ -6,10 +6,18 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from gpuvol.backends.cpu.simd import DOUBLE, INDEX, LANES, Definition, Emitter, Value, prefetch
+from gpuvol.backends.cpu.simd import (
+    DOUBLE,
+    INDEX,
+    LANES,
+    Definition,
+    Emitter,
+    Value,
+    intrinsic,
+    prefetch,
+)
 from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.jit import compiled
 

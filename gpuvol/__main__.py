@@ -1,0 +1,5 @@
+import sys
+
+from gpuvol.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The `gpuvol` command: arguments in, messages out."""

@@ -1,0 +1,40 @@
+"""Run a command, and turn whatever goes wrong into one line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from gpuvol.cli.arguments import build_parser
+
+
+def say(message: object) -> None:
+    """Messages go to standard error, so that standard output holds the result alone."""
+    print(message, file=sys.stderr, flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            # Imported only now, so that --help need not wait for NumPy.
+            status = import_module(f"gpuvol.cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as in `gpuvol select ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        say("gpuvol: interrupted")
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
+        say(f"gpuvol {arguments.command}: error: {_one_line(error)}")
+        return 1
+    return int(status or 0)
+
+
+def _one_line(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return " ".join(str(error).split()) or type(error).__name__

@@ -1,0 +1,1 @@
+"""Test-only tools: exact laws, and what stands in for a GPU."""
