@@ -3,6 +3,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The CUDA extra that suits this machine's driver, if it has one.
+DRIVER := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA[A-Z ]* Version: *\([0-9]*\).*/\1/p')
+GPU ?= $(if $(DRIVER),$(if $(filter 12,$(DRIVER)),cuda12,cuda13))
+EXTRAS_base := $(GPU)
+EXTRAS_test := test $(or $(GPU),nvrtc)
+EXTRAS_bench := bench $(GPU)
+EXTRAS_lint := lint
+
 .PHONY: demo test lint
 
 demo: $(VENV)/.has-base
@@ -19,10 +27,6 @@ lint: $(VENV)/.has-lint
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
-	touch $@
-
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$$(echo $(EXTRAS_$*) | tr ' ' ,)]"
 	touch $@

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.api.kinds import is_on_gpu
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 
 
@@ -24,6 +25,10 @@ def real_array(values: Any, name: str) -> NDArray[Any]:
     """A host array of real numbers; the caller's own memory wherever possible."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.getmaskarray(values).any():
         raise TypeError(f"{name} has masked entries; fill them in or drop their rows")
+    if is_on_gpu(values):
+        from gpuvol.backends.cuda.device import to_host
+
+        values = to_host(values)
     try:
         array = np.asarray(values)
     except ValueError:

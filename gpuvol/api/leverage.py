@@ -18,7 +18,7 @@ def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> A
         task = Task(X, lam=lam, backend=backend)
         scores = np.minimum(task.problem.leverages(), 1)
         task.warn_if_dependent()
-    return scores
+    return task.deliver(scores)
 
 
 def leverage_sample(
@@ -60,7 +60,8 @@ def _weighted(task: Task, size: int, n_draws: Any, rng: Any, *, spanning: bool) 
     if not task.problem.rank():
         raise ValueError("X is all zeros, so no row has any leverage; check how X was built")
     rows, weights = leverage_draws(task.problem, size, count, rng, spanning=spanning)
-    return (rows[0], weights[0]) if n_draws is None else (rows, weights)
+    which = 0 if n_draws is None else slice(None)
+    return task.deliver(rows[which]), task.deliver(weights[which])
 
 
 def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> float:

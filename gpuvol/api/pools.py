@@ -1,41 +1,70 @@
 """Recognize what X is, and open it as a pool on the right backend."""
 
 import mmap
-import sys
+import os
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.api import checks
+from gpuvol.api.kinds import is_frame, is_instance, is_on_gpu
 from gpuvol.backends.cpu.block import CpuBlock, readable_in_place
+from gpuvol.backends.cuda import probe
 from gpuvol.backends.protocol import Pool
 from gpuvol.backends.readers import ArrayReader, ColumnsReader
 from gpuvol.backends.resident import ResidentPool
-from gpuvol.backends.streamed import Reader, StreamedPool, block_rows
+from gpuvol.backends.streamed import Reader, pool_of
 
-BACKENDS = ("auto", "numpy")
+BACKENDS = ("auto", "numpy", "cupy")
+
+# A model, not a measurement: with less work than this, or fewer columns, starting CUDA and
+# crossing PCIe should take longer than the CPU does.
+_GPU_WORK, _GPU_COLUMNS = 2e9, 32
 
 
-def open_pool(X: Any, backend: str) -> Pool:
-    checks.one_of(backend, BACKENDS, "backend")
+def chosen_backend(backend: str) -> str:
+    if checks.one_of(backend, BACKENDS, "backend") == "auto":
+        named = os.environ.get("GPUVOL_BACKEND", "").strip().lower() or "auto"
+        backend = checks.one_of(named, BACKENDS, "the environment variable GPUVOL_BACKEND")
+    return backend
+
+
+def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
+    """`backend` comes from `chosen_backend`. `cpu_only` keeps a host array on the host."""
+    if backend == "cupy" or is_on_gpu(X):
+        probe.require_gpu()
+    if is_on_gpu(X):
+        from gpuvol.backends.cuda.device import in_place
+        from gpuvol.backends.cuda.pools import pool_on_device
+
+        X = in_place(X)
+        checks.real_dtype(X.dtype, "X")
+        checks.matrix_shape(X.shape)
+        return pool_on_device(X, on_cpu=backend == "numpy")
     rows = _host_rows(X)
-    if isinstance(rows, np.ndarray):
-        return ResidentPool(CpuBlock(rows))
-    if rows.shape[0] <= block_rows(rows.shape[1]):
-        return ResidentPool(CpuBlock(rows.read(slice(None))))
-    return StreamedPool(rows, CpuBlock)
+    if not cpu_only and _wants_gpu(backend, *rows.shape):
+        from gpuvol.backends.cuda.pools import pool_from_host
+
+        return pool_from_host(ArrayReader(rows) if isinstance(rows, np.ndarray) else rows)
+    return ResidentPool(CpuBlock(rows)) if isinstance(rows, np.ndarray) else pool_of(rows, CpuBlock)
 
 
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """isinstance without the import: a value cannot come from a module that is not loaded."""
-    kind = getattr(sys.modules.get(module), name, None)
-    return kind is not None and isinstance(value, kind)
+def open_where_it_is(X: Any) -> Pool:
+    """For reading a few rows, which is never worth moving X."""
+    return open_pool(X, "auto", cpu_only=True)
+
+
+def _wants_gpu(backend: str, n_rows: int, n_columns: int) -> bool:
+    if backend != "auto":
+        return backend == "cupy"
+    gains = _GPU_COLUMNS <= n_columns <= n_rows and n_rows * n_columns**2 >= _GPU_WORK
+    return gains and probe.why_unavailable() is None
 
 
 def _host_rows(X: Any) -> NDArray[Any] | Reader:
     """An array if the kernels can gather from it in place, and a reader if not."""
-    if is_instance(X, "pandas", "DataFrame") or is_instance(X, "polars", "DataFrame"):
+    if is_frame(X):
         checks.matrix_shape(X.shape)
         return ColumnsReader(_numeric_columns(X))
     array = checks.real_array(X, "X")

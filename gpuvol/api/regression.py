@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from gpuvol.algorithms.least_squares import solve
 from gpuvol.algorithms.survey import checked_rows
 from gpuvol.api import checks
-from gpuvol.api.pools import open_pool
+from gpuvol.api.kinds import cupy_device, deliver
+from gpuvol.api.pools import open_where_it_is
 from gpuvol.backends.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
@@ -46,7 +47,7 @@ def fit_subset(
     >>> gpuvol.fit_subset([[1, 0], [1, 1], [1, 2]], [0, 2], [1.0, 5.0]).round(6)
     array([1., 2.])
     """
-    pool = open_pool(X, "numpy")
+    pool = open_where_it_is(X)
     penalties = checks.penalties(lam, pool.n_columns)
     draws = checks.draws(rows, pool.n_rows)
     targets = _lined_up(labels, draws, "labels", extra_axes=(0, 1))
@@ -60,7 +61,7 @@ def fit_subset(
         strict=True,
     )
     total = sum(solve(values[own] * scale, y * scale, penalties) for own, y, scale in per_draw)
-    return np.reshape(total / n_draws, (pool.n_columns, *target_axis))
+    return deliver(np.reshape(total / n_draws, (pool.n_columns, *target_axis)), cupy_device(X))
 
 
 def subset_pinv(X: Any, rows: ArrayLike) -> Any:
@@ -68,11 +69,12 @@ def subset_pinv(X: Any, rows: ArrayLike) -> Any:
 
     These are the non-zero columns of (I_S X)⁺, whose mean over volume samples is X⁺.
     """
-    pool = open_pool(X, "numpy")
+    pool = open_where_it_is(X)
     draws = checks.draws(rows, pool.n_rows)
     values, lines = _read(pool, draws, copies=4 + draws.size // max(np.unique(draws).size, 1))
     inverses = [solve(values[own], None, np.zeros(pool.n_columns)) for own in np.atleast_2d(lines)]
-    return np.reshape(inverses, (*draws.shape[:-1], pool.n_columns, draws.shape[-1]))
+    shape = (*draws.shape[:-1], pool.n_columns, draws.shape[-1])
+    return deliver(np.reshape(inverses, shape), cupy_device(X))
 
 
 def _read(pool: Pool, draws: Positions, copies: int = 4) -> tuple[Floats, Positions]:

@@ -115,14 +115,15 @@ class VolumeSampler:
     def leverage_scores(self) -> Any:
         """xᵢᵀ(XᵀX + λI)⁻¹xᵢ for every row."""
         with own_threads():
-            return np.minimum(self._problem.leverages(), 1)
+            return self._task.deliver(np.minimum(self._problem.leverages(), 1))
 
     def inclusion_probabilities(self, size: int) -> Any:
         """Each row's chance of being in a draw of this size. Needs ``lam=0`` and no `keep`."""
         self._require_closed_form("inclusion_probabilities")
         size, n_rows = self._task.checked_size(size), self._problem.pool.n_rows
         left_out = (n_rows - size) / max(n_rows - self.rank, 1)
-        return 1 - (1 - self.leverage_scores()) * left_out
+        with own_threads():
+            return self._task.deliver(1 - np.maximum(1 - self._problem.leverages(), 0) * left_out)
 
     def log_prob(self, rows: ArrayLike) -> Any:
         """The log-probability of a draw, or of each of several. Needs ``lam=0`` and no `keep`."""
@@ -131,14 +132,14 @@ class VolumeSampler:
         draws = checks.distinct(checks.draws(rows, pool.n_rows), "rows")
         size = draws.shape[-1]
         if size < rank:
-            return np.full(draws.shape[:-1], -np.inf)[()]
+            return self._task.deliver(np.full(draws.shape[:-1], -np.inf)[()])
         whitened = pool.take(draws.ravel()) @ self._problem.whitener[:, :rank]
         singular = np.linalg.svd(whitened.reshape(*draws.shape, rank), compute_uv=False)
         singular[singular <= RANK_TOLERANCE * singular[..., :1]] = 0
         spare, chosen = pool.n_rows - rank, size - rank
         log_binomial = lgamma(spare + 1) - lgamma(chosen + 1) - lgamma(spare - chosen + 1)
         with np.errstate(divide="ignore"):
-            return 2 * np.log(singular).sum(axis=-1) - log_binomial
+            return self._task.deliver(2 * np.log(singular).sum(axis=-1) - log_binomial)
 
     def variance_bound(self, size: int) -> float:
         """The c in E[(X_SᵀX_S + λI)⁻¹] ⪯ c · (XᵀX + λI)⁻¹, for a size of at least d_λ."""

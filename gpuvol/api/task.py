@@ -8,10 +8,10 @@ import numpy as np
 from gpuvol.algorithms import methods, wide
 from gpuvol.algorithms.problem import Problem
 from gpuvol.algorithms.spectrum import lam_for, singular_values
-from gpuvol.api import checks
-from gpuvol.api.pools import open_pool
+from gpuvol.api import checks, kinds
+from gpuvol.api.pools import chosen_backend, open_pool
 from gpuvol.runtime import memory
-from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.runtime.arrays import NO_ROWS
 from gpuvol.runtime.progress import progress_bar
 
 METHODS = ("auto", *methods.ALGORITHMS)
@@ -22,7 +22,8 @@ class Task:
         self, X: Any, *, backend: str, lam: Any = 0.0, keep: Any = None, method: str = "auto"
     ) -> None:
         self.method = checks.one_of(method, METHODS, "method")
-        pool = open_pool(X, backend)
+        pool = open_pool(X, chosen_backend(backend), cpu_only=method == "sequential")
+        self._device = kinds.cupy_device(X)
         penalties = checks.penalties(lam, pool.n_columns)
         keep = NO_ROWS if keep is None else checks.kept_rows(keep, pool.n_rows)
         self.given = Problem(pool, penalties, keep)
@@ -71,13 +72,16 @@ class Task:
             "which brings the effective dimension down to that size"
         )
 
-    def draw(self, size: Any, n_draws: Any, rng: Any, progress: bool) -> Positions:
+    def draw(self, size: Any, n_draws: Any, rng: Any, progress: bool) -> Any:
         count, rng = draw_count(n_draws), checks.generator(rng)
         size = self.checked_size(size)
         require_room_for_draws(count, size)
         with progress_bar(count, show=progress) as report:
             rows = methods.draw(self.problem, self.method, size, count, rng, report)
-        return rows[0] if n_draws is None else rows
+        return self.deliver(rows[0] if n_draws is None else rows)
+
+    def deliver(self, result: Any) -> Any:
+        return kinds.deliver(result, self._device)
 
 
 def draw_count(n_draws: Any) -> int:

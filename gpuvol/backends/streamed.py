@@ -6,7 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpuvol.backends.protocol import Block, Summary
+from gpuvol.backends.protocol import Block, Pool, Summary
+from gpuvol.backends.resident import ResidentPool
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.memory import BLOCK_BYTES
 
@@ -50,6 +51,15 @@ class StreamedPool:
 
     def as_block(self) -> Block:
         return self._make_block(self._reader.whole(), 0)
+
+
+def pool_of(
+    reader: Reader, make_block: Callable[[Any, int], Block], *, on_gpu: bool = False
+) -> Pool:
+    """Rows that make only one block are read once, not on every pass."""
+    if reader.shape[0] <= block_rows(reader.shape[1]):
+        return ResidentPool(make_block(reader.read(slice(None)), 0), on_gpu=on_gpu)
+    return StreamedPool(reader, make_block, on_gpu=on_gpu)
 
 
 def block_rows(n_columns: int) -> int:

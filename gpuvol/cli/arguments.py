@@ -35,6 +35,7 @@ def build_parser() -> ArgumentParser:
         return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
 
     _demo(command("demo", "sample and fit on a generated pool"))
+    _info(command("info", "show the backends, and check their kernels"))
     return parser
 
 
@@ -42,6 +43,16 @@ def _demo(parser: ArgumentParser) -> None:
     parser.add_argument("--rows", type=_at_least(1), default=463_715, help="default: %(default)s")
     parser.add_argument("--columns", type=_at_least(1), default=90, help="default: %(default)s")
     parser.add_argument("--seed", type=_at_least(0), default=0, help="default: %(default)s")
+    _backend(parser)
+
+
+def _info(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="run each kernel against NumPy and fail on a mismatch; "
+        "with --backend cupy, also fail if there is no GPU",
+    )
     _backend(parser)
 
 

@@ -83,6 +83,11 @@ def _thread_count(blas_limits: list[int]) -> int:
     return min((limit for limit in limits if limit), default=1)
 
 
+def allowed_threads() -> int:
+    with _hold_blas() as blas_limits:
+        return _thread_count(blas_limits)
+
+
 @contextmanager
 def own_threads(*, serial: bool = False) -> Iterator[None]:
     """Inside this block `parallel_map` uses every core allowed, and BLAS uses one."""

@@ -1,0 +1,38 @@
+"""Recognize other libraries' objects without importing those libraries."""
+
+import sys
+from typing import Any
+
+_DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """A value cannot come from a module that is not loaded."""
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind is not None and isinstance(value, kind)
+
+
+def is_frame(value: Any) -> bool:
+    return is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")
+
+
+def is_on_gpu(value: Any) -> bool:
+    if hasattr(type(value), "__dlpack_device__"):
+        try:
+            return value.__dlpack_device__()[0] in (_DLPACK_CUDA, _DLPACK_CUDA_MANAGED)
+        except (TypeError, ValueError, BufferError):  # a dtype that DLPack has no code for
+            pass
+    return hasattr(value, "__cuda_array_interface__")
+
+
+def cupy_device(value: Any) -> int | None:
+    """Results go back to the device of a CuPy array, and to the host for anything else."""
+    return value.device.id if is_instance(value, "cupy", "ndarray") else None
+
+
+def deliver(result: Any, device: int | None) -> Any:
+    if device is None:
+        return result
+    from gpuvol.backends.cuda.device import to_device
+
+    return to_device(result, device).reshape(result.shape)

@@ -1,0 +1,104 @@
+"""A block of rows in GPU memory."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from gpuvol.backends.cpu.block import CpuBlock
+from gpuvol.backends.cuda import launch
+from gpuvol.backends.cuda.device import current_device, on_device, storage_type, to_device, to_host
+from gpuvol.backends.cuda.launch import DeviceArray, upload
+from gpuvol.backends.cuda.removals import CudaRemovals
+from gpuvol.backends.cuda.slabs import slabs
+from gpuvol.backends.protocol import through
+from gpuvol.backends.readers import require_room_for_copy
+from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.runtime.clocks import Clocks
+
+
+class CudaBlock:
+    def __init__(self, array: Any, start: int = 0) -> None:
+        dtype = storage_type(array.dtype)
+        if not isinstance(array, cupy.ndarray):
+            array = to_device(np.asarray(array, dtype=dtype), current_device())
+        self.device: int = array.device.id
+        with on_device(self.device):
+            self.X = array if array.dtype == dtype else array.astype(dtype)
+        self.start = start
+        self.shape: tuple[int, int] = array.shape
+
+    def take(self, rows: Positions) -> Floats:
+        out = np.empty((len(rows), self.shape[1]))
+        with on_device(self.device):
+            for span, slab in slabs(self.X, upload(rows), None):
+                out[span] = slab.get()
+        return out
+
+    def on_host(self) -> CpuBlock:
+        require_room_for_copy(self.shape)
+        return CpuBlock(to_host(self.X), self.start)
+
+    def column_peaks(self) -> Floats:
+        with on_device(self.device):
+            peaks = [cupy.abs(slab).max(axis=0).get() for _, slab in slabs(self.X, None, None)]
+        return np.max(peaks, axis=0)
+
+    def gram(self, basis: Floats | None) -> Floats:
+        with on_device(self.device):
+            return _grams(self.X, [None], basis)[0]
+
+    def leverages(self, factor: Floats) -> Floats:
+        with on_device(self.device):
+            return launch.leverages(self.X, factor[None]).get()[0]
+
+    def batches(self, clocks: Clocks, edges: Floats) -> "CudaBatches":
+        return CudaBatches(self, clocks, edges)
+
+    def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CudaRemovals:
+        return CudaRemovals(self.X, alive, keys, basis)
+
+
+class CudaBatches:
+    def __init__(self, block: CudaBlock, clocks: Clocks, edges: Floats) -> None:
+        self._block, self._key = block, clocks.key
+        start, n_rows = block.start, block.shape[0]
+        with on_device(block.device):
+            labels = launch.batch_labels(clocks.key, start, n_rows, edges)
+            if (kept := clocks.kept_within(start, start + n_rows)).size:
+                labels[upload(kept)] = len(edges) - 1  # past the last batch
+            self._order = cupy.argsort(labels)  # stable, so the sums below repeat exactly
+            firsts = cupy.arange(len(edges), dtype=np.int32)
+            self._bounds: list[int] = cupy.searchsorted(labels[self._order], firsts).get().tolist()
+
+    def _between(self, first: int, stop: int) -> DeviceArray:
+        return self._order[self._bounds[first] : self._bounds[stop]]
+
+    def rows(self, batch: int) -> Positions:
+        return to_host(self._between(batch, batch + 1))
+
+    def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
+        with on_device(self._block.device):
+            return _grams(self._block.X, [self._between(b, b + 1) for b in batches], basis)
+
+    def try_rows(
+        self, batches: range, basis: Floats | None, screen: Floats
+    ) -> tuple[Floats, Positions]:
+        block, rows = self._block, self._between(batches.start, batches.stop)
+        with on_device(block.device):
+            suspect = launch.first_trials(
+                block.X, rows, through(basis, screen), self._key, block.start
+            )
+            return self.grams(batches, basis), rows[suspect].get()
+
+
+def _grams(X: DeviceArray, groups: Sequence[DeviceArray | None], basis: Floats | None) -> Floats:
+    order = X.shape[1] if basis is None else basis.shape[1]
+    device_basis = None if basis is None else upload(basis)
+    grams = cupy.zeros((len(groups), order, order), dtype=np.float64)
+    for index, rows in enumerate(groups):
+        gram = grams[index]
+        for _, slab in slabs(X, rows, device_basis):
+            gram += slab.T @ slab
+    return grams.get()

@@ -1,0 +1,86 @@
+"""Work on an array's own device, and move arrays to and from it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cupy
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuvol.backends.cuda.launch import DeviceArray, upload
+from gpuvol.backends.streamed import Reader, block_rows
+from gpuvol.runtime.arrays import spans
+from gpuvol.runtime.memory import TooLargeError, format_bytes
+
+SLAB_BYTES = 256 << 20  # the most of X that is gathered on the device at once
+_BYTES_PER_ROW = 48  # labels, order and the sort's scratch space
+
+
+@contextmanager
+def on_device(device: int) -> Iterator[None]:
+    """CuPy then uses that device's current stream."""
+    with cupy.cuda.Device(device):
+        try:
+            yield
+        except cupy.cuda.memory.OutOfMemoryError as error:
+            raise TooLargeError(
+                f"GPU {device} ran out of memory, with {format_bytes(free_bytes())} free "
+                f"({error}); free some, ask for fewer draws at once, pass X as a host array "
+                "with method='auto' so that it is streamed, or use backend='numpy'"
+            ) from None
+
+
+def current_device() -> int:
+    return cupy.cuda.runtime.getDevice()
+
+
+def free_bytes() -> int:
+    return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+
+
+def in_place(array: Any) -> DeviceArray:
+    """A CuPy view of another library's CUDA array."""
+    if isinstance(array, cupy.ndarray):
+        return array
+    try:
+        if hasattr(array, "__dlpack_device__"):
+            with on_device(array.__dlpack_device__()[1]):
+                return cupy.from_dlpack(array)
+        pointer = array.__cuda_array_interface__["data"][0]
+        # On any device but its own, asarray would copy.
+        with on_device(cupy.cuda.runtime.pointerGetAttributes(pointer).device):
+            return cupy.asarray(array)
+    except (BufferError, RuntimeError, TypeError) as error:
+        raise TypeError(
+            f"this CUDA array cannot be shared with CuPy ({error}); "
+            "pass a detached float32 or float64 tensor"
+        ) from None
+
+
+def to_host(array: Any) -> NDArray[Any]:
+    array = in_place(array)
+    with on_device(array.device.id):
+        return array.get()
+
+
+def to_device(array: NDArray[Any], device: int) -> DeviceArray:
+    with on_device(device):
+        return upload(array)
+
+
+def storage_type(dtype: np.dtype[Any]) -> type:
+    """float32 where that loses nothing."""
+    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
+
+
+def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
+    n_rows, n_columns = reader.shape
+    dtype = np.dtype(storage_type(reader.read(slice(0, 1)).dtype))
+    with on_device(current_device()):
+        if n_rows * (n_columns * dtype.itemsize + _BYTES_PER_ROW) + 3 * SLAB_BYTES > free_bytes():
+            return None
+        X = cupy.empty(reader.shape, dtype=dtype)
+        for rows in spans(n_rows, block_rows(n_columns)):  # so the host never copies all of X
+            X[rows].set(np.ascontiguousarray(reader.read(rows), dtype=dtype))
+    return X

@@ -1,0 +1,41 @@
+// RegVol's h-update, h[j] -= (x_j . v)^2, as one fused GEMV for many draws.
+//
+// A block owns 128 rows and serves WIDTH draws with each read of them. It leaves the sum of h
+// over its rows for each draw, so the next pick need not read all of h.
+#include "tile.cuh"
+
+// v is n_draws by d, h is n_draws by n_rows, and sums is n_draws by gridDim.x.
+template <typename T, int WIDTH>
+__global__ void __launch_bounds__(THREADS, WIDTH > 4 ? 3 : 4)
+    downdate(const T* data, int64 row_stride, int64 column_stride, int n_columns, int64 n_rows,
+             const double* __restrict__ v, int n_draws, double* __restrict__ h,
+             double* __restrict__ sums) {
+  __shared__ double warp_sums[WIDTH][THREADS / WARP];
+  const Matrix<T> X{data, row_stride, column_stride, n_columns};
+  const int64 first = int64(blockIdx.x) * THREADS;
+  const int thread = threadIdx.x, count = rows_in_tile(first, n_rows);
+
+  for (int64 draw = 0; draw < n_draws; draw += WIDTH) {  // later rounds find the rows in cache
+    const Vectors vectors{v + draw * n_columns, 1, n_columns, int(n_draws - draw)};
+    double dots[WIDTH];
+    tile_dots(X, [=](int r) { return first + r; }, count, vectors, n_columns, dots);
+#pragma unroll
+    for (int w = 0; w < WIDTH; ++w) {
+      if (w >= vectors.count) break;  // the same for the whole block
+      double left = 0;
+      if (thread < count) {
+        double& own = h[(draw + w) * n_rows + first + thread];
+        left = own - dots[w] * dots[w];
+        own = left = left > H_MIN ? left : 0;  // a removed row's h stays at zero
+      }
+      left = warp_sum(left);
+      if (thread % WARP == 0) warp_sums[w][thread / WARP] = left;
+    }
+    __syncthreads();  // every warp has left its sums
+    if (thread < WIDTH && thread < vectors.count) {
+      double total = 0;
+      for (int warp = 0; warp < THREADS / WARP; ++warp) total += warp_sums[thread][warp];
+      sums[(draw + thread) * gridDim.x + blockIdx.x] = total;
+    }
+  }
+}

@@ -1,0 +1,239 @@
+"""A stand-in for the little of CuPy that gpuvol uses, with kernels run by the CPU harness.
+
+It is as unforgiving as CuPy where CuPy is, and more so where CuPy would corrupt memory: host
+and device arrays do not mix, nor do devices, and launches are checked against the C signature.
+Like CuPy it says nothing about NaN, bad matrices or indices out of range. `counts` tallies the
+device calls, and the ones among them that make the host wait.
+"""
+
+import operator
+import threading
+from collections import Counter
+from types import SimpleNamespace
+
+import numpy as np
+
+from tests.support import harness
+
+__version__ = "stand-in"
+counts = Counter()
+_state = SimpleNamespace(free_bytes=8 << 30, threads=threading.local())
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+def _current():
+    return getattr(_state.threads, "device", 0)
+
+
+class Device:
+    def __init__(self, device):
+        self.id = device
+
+    def __enter__(self):
+        self._previous, _state.threads.device = _current(), self.id
+
+    def __exit__(self, *_):
+        _state.threads.device = self._previous
+
+
+def _data(value):
+    """The memory behind a device array, or a scalar as it is."""
+    if isinstance(value, ndarray):
+        if value.device.id != _current():
+            raise ValueError(f"the array is on device {value.device.id}, not {_current()}")
+        return value._data
+    if isinstance(value, int | float | np.generic):
+        return value
+    raise TypeError(f"Unsupported type {type(value)}")
+
+
+def _allocated(data):
+    counts["calls"] += 1
+    if data.nbytes > _state.free_bytes:
+        raise OutOfMemoryError(f"Out of memory allocating {data.nbytes:,} bytes")
+    return ndarray(data, _current())
+
+
+def _compute(function, *operands):
+    with np.errstate(all="ignore"):
+        return _allocated(np.asarray(function(*map(_data, operands))))
+
+
+def _in_place(function):
+    def method(self, other):
+        _compute(function, self, other)
+        return self
+
+    return method
+
+
+class ndarray:
+    __array_ufunc__ = None
+
+    def __init__(self, data, device):
+        self._data, self.device = data, Device(device)
+
+    shape, dtype, strides, size, itemsize, flags = (
+        property(operator.attrgetter(f"_data.{name}"))
+        for name in ("shape", "dtype", "strides", "size", "itemsize", "flags")
+    )
+    T = property(lambda self: ndarray(self._data.T, self.device.id))
+    __iadd__, __imul__ = _in_place(operator.iadd), _in_place(operator.imul)
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+    def __bool__(self):
+        return bool(self.get())
+
+    def __dlpack_device__(self):
+        return 2, self.device.id
+
+    def __len__(self):
+        return len(self._data)
+
+    def __matmul__(self, other):
+        return _compute(operator.matmul, self, other)
+
+    def __mul__(self, other):
+        return _compute(operator.mul, self, other)
+
+    def __rsub__(self, other):
+        return _compute(operator.sub, other, self)
+
+    def _index(self, index):
+        if _data(index).dtype == bool:
+            counts["syncs"] += 1
+            return index._data
+        return index._data % max(len(self), 1)
+
+    def __getitem__(self, index):
+        if isinstance(index, ndarray | np.ndarray):
+            return _allocated(_data(self)[self._index(index)])
+        return ndarray(self._data[index], self.device.id)
+
+    def __setitem__(self, index, value):
+        counts["calls"] += 1
+        _data(self)[self._index(index)] = _data(value)
+
+    def astype(self, dtype, order="K"):
+        return _allocated(_data(self).astype(dtype, order=order))
+
+    def copy(self):
+        return _allocated(_data(self).copy())
+
+    def reshape(self, shape):
+        return ndarray(self._data.reshape(shape), self.device.id)
+
+    def max(self, axis):
+        return _allocated(_data(self).max(axis=axis))
+
+    def get(self):
+        counts.update(["calls", "syncs"])
+        return _data(self).copy()
+
+    def set(self, arr):
+        if (type(arr), arr.dtype, arr.shape) != (np.ndarray, self.dtype, self.shape):
+            raise TypeError("set needs a NumPy array of the same dtype and shape")
+        counts["calls"] += 1
+        _data(self)[...] = arr
+
+
+def asarray(a):
+    if hasattr(a, "__cuda_array_interface__"):
+        owner = a.owner
+        return owner if owner.device.id == _current() else _allocated(owner._data.copy())
+    return _allocated(np.array(a, order="K"))
+
+
+def from_dlpack(array):
+    return array.__dlpack__()
+
+
+def empty(shape, dtype):
+    garbage = {"f": np.nan, "i": -(1 << 30), "b": True}[np.dtype(dtype).kind]
+    return _allocated(np.full(shape, garbage, dtype))
+
+
+def zeros(shape, dtype):
+    return _allocated(np.zeros(shape, dtype))
+
+
+def arange(start, stop=None, *, dtype):
+    return _allocated(np.arange(start, stop, dtype=dtype))
+
+
+def abs(x, /):
+    return _compute(np.abs, x)
+
+
+def argsort(a):
+    return _compute(lambda values: np.argsort(values, kind="stable"), a)
+
+
+def searchsorted(a, v):
+    return _compute(np.searchsorted, a, v)
+
+
+def _silently(function):
+    def garbage_on_failure(*operands):
+        try:
+            return function(*operands)
+        except np.linalg.LinAlgError:
+            return np.ones_like(operands[-1])
+
+    return lambda *operands: _compute(garbage_on_failure, *operands)
+
+
+class RawModule:
+    def __init__(self, *, code, options, name_expressions):
+        self._code, self._names, self._library = code, list(name_expressions), None
+
+    def get_function(self, name):
+        self._library = self._library or harness.build(self._code, self._names)
+        kernel = harness.Kernel(self._library, self._names.index(name))
+        return lambda grid, block, args: _launch(kernel, grid, block, args)
+
+
+def _launch(kernel, grid, block, arguments):
+    (n_blocks,), (n_threads,) = grid, block
+    if n_blocks >= 1 << 31 or n_threads > 1024 or n_threads % 32:
+        raise ValueError("invalid launch configuration")
+    found = [_c_type(argument) for argument in arguments]
+    if found != kernel.parameters:
+        raise TypeError(f"the kernel takes {kernel.parameters}, but was given {found}")
+    # Only a matrix that comes first is followed by its strides.
+    if not all(a.flags.c_contiguous for a in arguments[1:] if isinstance(a, ndarray)):
+        raise ValueError("a kernel ignores strides, so this array would be misread")
+    values = [np.uintp(_data(a).ctypes.data) if isinstance(a, ndarray) else a for a in arguments]
+    counts.update(["calls", "launches"])
+    kernel(max(n_blocks, 1), n_threads, values)
+
+
+def _c_type(argument):
+    if isinstance(argument, ndarray):
+        return f"*{argument.dtype.type.__name__}"
+    return argument.dtype.type.__name__ if isinstance(argument, np.generic) else type(argument).__name__
+
+
+def get_default_memory_pool():
+    return SimpleNamespace(free_bytes=lambda: 0)
+
+
+linalg = SimpleNamespace(
+    **{name: _silently(getattr(np.linalg, name)) for name in ("cholesky", "inv", "solve")}
+)
+cuda = SimpleNamespace(
+    Device=Device,
+    memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+    runtime=SimpleNamespace(
+        getDevice=_current,
+        getDeviceCount=lambda: 2,
+        getDeviceProperties=lambda device: {"name": b"CPU harness", "major": 0, "minor": 0},
+        memGetInfo=lambda: (_state.free_bytes, 8 << 30),
+        pointerGetAttributes=lambda pointer: SimpleNamespace(device=pointer.device.id),
+    ),
+)
