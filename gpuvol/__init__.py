@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gpuvol.api.design import design_matrix
+    from gpuvol.api.estimator import VolumeRegressor
     from gpuvol.api.leverage import (
         lam_for_dimension,
         leverage_sample,
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "VolumeRegressor",
     "VolumeSampler",
+    "design_matrix",
     "fit_subset",
     "lam_for_dimension",
     "leverage_sample",
@@ -31,7 +35,9 @@ __all__ = [
 
 # Imported on first use, so that `gpuvol --help` does not wait for NumPy and Numba.
 _MODULES = {
+    "VolumeRegressor": "estimator",
     "VolumeSampler": "sampler",
+    "design_matrix": "design",
     "fit_subset": "regression",
     "lam_for_dimension": "leverage",
     "leverage_sample": "leverage",

@@ -4,9 +4,18 @@
 // over its rows for each draw, so the next pick need not read all of h.
 #include "tile.cuh"
 
+// The tightest cap on registers, as blocks on an SM, under which nothing spills.
+__device__ constexpr int fewest_blocks(int width) {
+#if __CUDA_ARCH__ >= 1000
+  return width > 4 ? 3 : 4;
+#else
+  return width > 4 ? 4 : 5;
+#endif
+}
+
 // v is n_draws by d, h is n_draws by n_rows, and sums is n_draws by gridDim.x.
 template <typename T, int WIDTH>
-__global__ void __launch_bounds__(THREADS, WIDTH > 4 ? 3 : 4)
+__global__ void __launch_bounds__(THREADS, fewest_blocks(WIDTH))
     downdate(const T* data, int64 row_stride, int64 column_stride, int n_columns, int64 n_rows,
              const double* __restrict__ v, int n_draws, double* __restrict__ h,
              double* __restrict__ sums) {

@@ -6,7 +6,7 @@
 #include "tile.cuh"
 
 template <typename T>
-__global__ void __launch_bounds__(THREADS, 3)
+__global__ void __launch_bounds__(THREADS, 4)
     first_trials(const T* data, int64 row_stride, int64 column_stride, int n_columns,
                  const int64* __restrict__ rows, int64 n_rows, const double* __restrict__ screen,
                  int order, int triangular, int64 key, int64 start, bool* __restrict__ suspect) {

@@ -4,7 +4,7 @@
 // One block for each tile of rows and factor. Blocks that share a tile are neighbours, so all
 // but the first find it in L2. `out` is n_factors by n_rows.
 template <typename T>
-__global__ void __launch_bounds__(THREADS, 3)
+__global__ void __launch_bounds__(THREADS, 4)
     leverages(const T* data, int64 row_stride, int64 column_stride, int n_columns, int64 n_rows,
               const double* __restrict__ factors, int n_factors, int order, int triangular,
               double* __restrict__ out) {

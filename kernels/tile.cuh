@@ -39,7 +39,7 @@ __device__ void tile_dots(Matrix<T> X, RowOf row_of, int n_rows, Vectors vectors
       entries[index / WIDTH][w] = j < depth && w < vectors.count ? vectors.data[offset] : 0;
     }
     __syncthreads();  // the tile is loaded
-#pragma unroll 1  // unrolled, it would hoist more loads than there are registers
+#pragma unroll 2
     for (int j = 0; j < STEP; ++j) {
       const double x = rows[thread][j];
 #pragma unroll

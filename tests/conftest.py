@@ -6,6 +6,7 @@ import pytest
 
 from gpuvol.backends.cuda import probe
 from tests.support import harness
+from tests.support.clusters import loopback_cluster
 from tests.support.stand_in import cupy_stand_in
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -58,3 +59,9 @@ def real_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the real data sets are not beside this checkout")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with loopback_cluster(n_workers=2) as started:
+        yield started

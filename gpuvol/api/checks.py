@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.api.kinds import is_on_gpu
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.kinds import is_on_gpu
 
 
 def real_dtype(dtype: np.dtype[Any], name: str) -> None:

@@ -5,16 +5,17 @@ import os
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from gpuvol.api import checks
-from gpuvol.api.kinds import is_frame, is_instance, is_on_gpu
 from gpuvol.backends.cpu.block import CpuBlock, readable_in_place
 from gpuvol.backends.cuda import probe
 from gpuvol.backends.protocol import Pool
-from gpuvol.backends.readers import ArrayReader, ColumnsReader
+from gpuvol.backends.readers import ArrayReader, ColumnsReader, Reader, SparseReader
 from gpuvol.backends.resident import ResidentPool
-from gpuvol.backends.streamed import Reader, pool_of
+from gpuvol.backends.streamed import pool_of
+from gpuvol.runtime.kinds import is_frame, is_instance, is_on_gpu
 
 BACKENDS = ("auto", "numpy", "cupy")
 
@@ -32,6 +33,8 @@ def chosen_backend(backend: str) -> str:
 
 def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
     """`backend` comes from `chosen_backend`. `cpu_only` keeps a host array on the host."""
+    if is_instance(X, "dask.array", "Array"):
+        return _dask_pool(X, backend)
     if backend == "cupy" or is_on_gpu(X):
         probe.require_gpu()
     if is_on_gpu(X):
@@ -55,6 +58,16 @@ def open_where_it_is(X: Any) -> Pool:
     return open_pool(X, "auto", cpu_only=True)
 
 
+def _dask_pool(X: Any, backend: str) -> Pool:
+    from gpuvol.backends.dask import DaskPool
+
+    checks.real_dtype(X.dtype, "X")
+    checks.matrix_shape(X.shape)
+    if np.isnan(X.shape[1]):
+        raise ValueError("X has an unknown number of columns; call X.compute_chunk_sizes() first")
+    return DaskPool(X, backend)
+
+
 def _wants_gpu(backend: str, n_rows: int, n_columns: int) -> bool:
     if backend != "auto":
         return backend == "cupy"
@@ -64,12 +77,31 @@ def _wants_gpu(backend: str, n_rows: int, n_columns: int) -> bool:
 
 def _host_rows(X: Any) -> NDArray[Any] | Reader:
     """An array if the kernels can gather from it in place, and a reader if not."""
+    if isinstance(X, Reader):
+        return X
+    if isinstance(X, str | os.PathLike):
+        X = _mapped_npy(X)
+    if hasattr(X, "npartitions") and hasattr(X, "to_dask_array"):
+        raise TypeError("X is a Dask data frame; pass X.to_dask_array(), which gathers nothing")
+    if scipy.sparse.issparse(X):
+        checks.real_dtype(X.dtype, "X")
+        checks.matrix_shape(X.shape)
+        return SparseReader(X)
     if is_frame(X):
         checks.matrix_shape(X.shape)
         return ColumnsReader(_numeric_columns(X))
     array = checks.real_array(X, "X")
     checks.matrix_shape(array.shape)
     return array if readable_in_place(array) and not _is_mapped(array) else ArrayReader(array)
+
+
+def _mapped_npy(path: str | os.PathLike[str]) -> NDArray[Any]:
+    if not os.fspath(path).lower().endswith(".npy"):
+        raise TypeError(f"X is the text {path!r}; pass a matrix, or the path of a .npy file")
+    try:
+        return np.lib.format.open_memmap(path, mode="r")
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path} cannot be read as .npy ({error}); save it again") from None
 
 
 def _is_mapped(array: Any) -> bool:
@@ -90,6 +122,15 @@ def _numeric_columns(frame: Any) -> list[NDArray[Any]]:
         except TypeError:
             raise TypeError(
                 f"column {name!r} of X holds {column.dtype} values, not real numbers; "
-                "encode or drop it"
+                "drop it, or encode the frame with gpuvol.design_matrix(frame).X"
             ) from None
     return columns
+
+
+def deliver(result: Any, device: int | None) -> Any:
+    """Put a result where the caller's X is."""
+    if device is None:
+        return result
+    from gpuvol.backends.cuda.device import to_device
+
+    return to_device(result, device).reshape(result.shape)

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 from gpuvol.algorithms.least_squares import solve
 from gpuvol.algorithms.survey import checked_rows
 from gpuvol.api import checks
-from gpuvol.api.kinds import cupy_device, deliver
-from gpuvol.api.pools import open_where_it_is
+from gpuvol.api.pools import deliver, open_where_it_is
 from gpuvol.backends.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.threads import own_threads
+from gpuvol.runtime.kinds import cupy_device
 
 
 def fit_subset(
@@ -60,7 +61,8 @@ def fit_subset(
         scales.reshape(n_draws, size, 1),
         strict=True,
     )
-    total = sum(solve(values[own] * scale, y * scale, penalties) for own, y, scale in per_draw)
+    with own_threads():
+        total = sum(solve(values[own] * scale, y * scale, penalties) for own, y, scale in per_draw)
     return deliver(np.reshape(total / n_draws, (pool.n_columns, *target_axis)), cupy_device(X))
 
 
@@ -72,7 +74,10 @@ def subset_pinv(X: Any, rows: ArrayLike) -> Any:
     pool = open_where_it_is(X)
     draws = checks.draws(rows, pool.n_rows)
     values, lines = _read(pool, draws, copies=4 + draws.size // max(np.unique(draws).size, 1))
-    inverses = [solve(values[own], None, np.zeros(pool.n_columns)) for own in np.atleast_2d(lines)]
+    with own_threads():
+        inverses = [
+            solve(values[own], None, np.zeros(pool.n_columns)) for own in np.atleast_2d(lines)
+        ]
     shape = (*draws.shape[:-1], pool.n_columns, draws.shape[-1])
     return deliver(np.reshape(inverses, shape), cupy_device(X))
 

@@ -8,10 +8,11 @@ import numpy as np
 from gpuvol.algorithms import methods, wide
 from gpuvol.algorithms.problem import Problem
 from gpuvol.algorithms.spectrum import lam_for, singular_values
-from gpuvol.api import checks, kinds
-from gpuvol.api.pools import chosen_backend, open_pool
+from gpuvol.api import checks
+from gpuvol.api.pools import chosen_backend, deliver, open_pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS
+from gpuvol.runtime.kinds import cupy_device
 from gpuvol.runtime.progress import progress_bar
 
 METHODS = ("auto", *methods.ALGORITHMS)
@@ -23,10 +24,12 @@ class Task:
     ) -> None:
         self.method = checks.one_of(method, METHODS, "method")
         pool = open_pool(X, chosen_backend(backend), cpu_only=method == "sequential")
-        self._device = kinds.cupy_device(X)
+        self._device = cupy_device(X)
         penalties = checks.penalties(lam, pool.n_columns)
         keep = NO_ROWS if keep is None else checks.kept_rows(keep, pool.n_rows)
         self.given = Problem(pool, penalties, keep)
+        if method in ("regvol", "sequential") and pool.remote:
+            pool.as_block()  # refuses now, and not after a pass over X
         if method == "forward" and not self.given.is_plain:
             raise ValueError("method='forward' needs lam=0 and no keep; use method='auto'")
         self.problem = wide.narrowed(self.given) if wide.is_wide(pool) else self.given
@@ -47,6 +50,8 @@ class Task:
 
     def checked_size(self, size: Any, *, repeats: bool = False) -> int:
         size, problem = checks.count(size, "size"), self.problem
+        if not problem.pool.knows_n_rows:
+            problem.prepare()  # this pass counts them as well
         if size > problem.n_candidates and not repeats:
             which = " that are not kept" if problem.keep.size else ""
             raise ValueError(
@@ -81,7 +86,7 @@ class Task:
         return self.deliver(rows[0] if n_draws is None else rows)
 
     def deliver(self, result: Any) -> Any:
-        return kinds.deliver(result, self._device)
+        return deliver(result, self._device)
 
 
 def draw_count(n_draws: Any) -> int:

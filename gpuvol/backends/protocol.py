@@ -78,7 +78,11 @@ class Pool(Protocol):
     n_columns: int
 
     @property
-    def n_rows(self) -> int: ...
+    def n_rows(self) -> int:
+        """Costs a pass if it is not known yet. Any other pass finds it too."""
+
+    @property
+    def knows_n_rows(self) -> bool: ...
 
     def take(self, rows: Positions) -> Floats: ...
 

@@ -1,5 +1,6 @@
 """Readers for the containers that are streamed."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,37 @@ def require_room_for_copy(shape: tuple[int, int]) -> None:
     )
 
 
-class ArrayReader:
+class Reader(ABC):
+    """Rows in some container that the kernels cannot, or should not, read in place."""
+
+    shape: tuple[int, int]
+    may_be_dense = True  # as a whole
+
+    @abstractmethod
+    def read(self, rows: slice) -> Any:
+        """These rows as a dense array."""
+
+    @abstractmethod
+    def take(self, rows: Positions) -> Floats:
+        """These rows, which are sorted and distinct, on the host."""
+
+    def whole(self) -> Any:
+        """All rows as a dense array."""
+        if not self.may_be_dense:
+            raise ValueError(
+                "'regvol' and 'sequential' would make all of this sparse matrix dense; "
+                "use method='auto', which draws from the same law"
+            )
+        require_room_for_copy(self.shape)
+        return self.read(slice(None))
+
+
+class ArrayReader(Reader):
     """A memory map, or an array of a dtype that the kernels do not read."""
 
     def __init__(self, array: NDArray[Any]) -> None:
         self._array = array
-        self.shape: tuple[int, int] = array.shape
+        self.shape = array.shape
 
     def read(self, rows: slice) -> NDArray[Any]:
         # The copy reads a file front to back, which the kernels' gathering would not.
@@ -33,12 +59,10 @@ class ArrayReader:
         return np.ascontiguousarray(self._array[rows], dtype=np.float64)
 
     def whole(self) -> NDArray[Any]:
-        if not readable_in_place(self._array):
-            require_room_for_copy(self.shape)
-        return self._array
+        return self._array if readable_in_place(self._array) else super().whole()
 
 
-class ColumnsReader:
+class ColumnsReader(Reader):
     """A data frame, as its columns."""
 
     def __init__(self, columns: list[NDArray[Any]]) -> None:
@@ -51,6 +75,17 @@ class ColumnsReader:
     def take(self, rows: Positions) -> Floats:
         return np.ascontiguousarray(self.read(rows))
 
-    def whole(self) -> Floats:
-        require_room_for_copy(self.shape)
-        return self.read(slice(None))
+
+class SparseReader(Reader):
+    """A SciPy sparse matrix. Any format but CSR is converted once, and stays sparse."""
+
+    may_be_dense = False
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix, self.shape = matrix.tocsr(), matrix.shape
+
+    def read(self, rows: slice | Positions) -> NDArray[Any]:
+        return self._matrix[rows].toarray()
+
+    def take(self, rows: Positions) -> Floats:
+        return self.read(rows).astype(np.float64, copy=False)

@@ -9,6 +9,7 @@ from gpuvol.runtime.arrays import Floats, Positions
 class ResidentPool:
     resident = True
     remote = False
+    knows_n_rows = True
 
     def __init__(self, block: Block, *, on_gpu: bool = False) -> None:
         self._block, self.on_gpu = block, on_gpu

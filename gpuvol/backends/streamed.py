@@ -2,33 +2,21 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from gpuvol.backends.protocol import Block, Pool, Summary
+from gpuvol.backends.readers import Reader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.memory import BLOCK_BYTES
 
 
-class Reader(Protocol):
-    """Rows in some container that the kernels cannot, or should not, read in place."""
-
-    shape: tuple[int, int]
-
-    def read(self, rows: slice) -> Any:
-        """These rows as a dense array."""
-
-    def take(self, rows: Positions) -> Floats: ...
-
-    def whole(self) -> Any:
-        """All rows as a dense array, or an error that says why not."""
-
-
 class StreamedPool:
     resident = False
     remote = False
+    knows_n_rows = True
 
     def __init__(
         self, reader: Reader, make_block: Callable[[Any, int], Block], *, on_gpu: bool = False

@@ -1,10 +1,15 @@
 """Every command's arguments. Nothing heavy may be imported here."""
 
+import math
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
-from typing import NoReturn
+from pathlib import Path
+from typing import Any, NoReturn
 
 from gpuvol import __version__
+
+_FORMATS = "CSV or TSV (may be gzipped), xlsx, Parquet (a file or a folder), .npy or LIBSVM"
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 class _Parser(ArgumentParser):
@@ -21,6 +26,30 @@ def _at_least(least: int) -> Callable[[str], int]:
     return whole_number
 
 
+def _sizes(text: str) -> list[int]:
+    return [_at_least(1)(part) for part in text.strip(",").split(",")]
+
+
+def _penalty(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a number from 0 up")
+
+
+def _separator(text: str) -> str:
+    separator = _SEPARATOR_NAMES.get(text.lower(), text)
+    if len(separator.encode()) != 1 or separator in '"\r\n':
+        raise ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
+    return separator
+
+
+def _decimal(text: str) -> str:
+    return {".": "point", ",": "comma"}.get(text, text)
+
+
 def build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="gpuvol",
@@ -34,9 +63,50 @@ def build_parser() -> ArgumentParser:
         description = f"{summary[0].upper()}{summary[1:]}."
         return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
 
+    _select(command("select", "choose the rows of a pool to label"))
+    _fit(command("fit", "fit on the labelled rows, and predict for the whole pool"))
+    _evaluate(command("evaluate", "show what a budget of labels buys, on a labelled table"))
     _demo(command("demo", "sample and fit on a generated pool"))
     _info(command("info", "show the backends, and check their kernels"))
     return parser
+
+
+def _select(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("pool", type=Path, metavar="POOL", help=_FORMATS)
+    add("--size", type=_at_least(1), required=True, metavar="N", help="how many rows to choose")
+    add("--target", metavar="COL", help="the column to label; never a feature (default: label)")
+    add(
+        "--labelled",
+        **_many(),
+        type=Path,
+        metavar="EARLIER.csv",
+        help="files from earlier rounds, whose rows count as labelled",
+    )
+    _output(parser, "TO_LABEL.csv")
+    _seed(parser)
+    add("--scheduler", metavar="ADDRESS", help="a Dask cluster, for a .npy or Parquet pool")
+    _table_options(parser)
+
+
+def _fit(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("pool", type=Path, metavar="POOL", help=_FORMATS)
+    add("labelled", type=Path, nargs="+", metavar="LABELLED.csv", help="from `gpuvol select`")
+    add("--target", required=True, metavar="COL", help="the column that holds the labels")
+    _output(parser, "PREDICTIONS.csv")
+    _table_options(parser)
+
+
+def _evaluate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("pool", type=Path, metavar="TABLE", help=_FORMATS)
+    add("--target", required=True, metavar="COL", help="the column that holds the labels")
+    add("--sizes", **_many(), type=_sizes, metavar="N", help="default: 1.5 to 20 times the rank")
+    add("--runs", type=_at_least(1), default=100, metavar="N", help="draws per size (default: 100)")
+    add("--plot", type=Path, metavar="FILE", help="also draw it, as .png, .svg or .pdf")
+    _seed(parser)
+    _table_options(parser)
 
 
 def _demo(parser: ArgumentParser) -> None:
@@ -56,6 +126,21 @@ def _info(parser: ArgumentParser) -> None:
     _backend(parser)
 
 
+def _many() -> dict[str, Any]:
+    return {"nargs": "+", "action": "extend", "default": []}
+
+
+def _output(parser: ArgumentParser, name: str) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar=name, help="default: standard output")
+    parser.add_argument(
+        "--force", action="store_true", help="overwrite a file that may hold labels"
+    )
+
+
+def _seed(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=_at_least(0), metavar="S", help="default: a new one, shown")
+
+
 def _backend(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--backend",
@@ -63,3 +148,34 @@ def _backend(parser: ArgumentParser) -> None:
         default="auto",
         help="where to compute (default: $GPUVOL_BACKEND, or the GPU for large jobs)",
     )
+
+
+def _table_options(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--lam",
+        type=_penalty,
+        metavar="L",
+        help="ridge penalty on standardized features (default: 0 where there are enough labels)",
+    )
+    _backend(parser)
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+
+    add = parser.add_argument_group("features (give every command the same)").add_argument
+    add("--columns", nargs="+", action="extend", metavar="COL", help="use only these")
+    add("--drop", **_many(), metavar="COL", help="leave these out")
+    add("--categorical", **_many(), metavar="COL", help="one-hot encode these, even if numeric")
+    add(
+        "--missing",
+        choices=["fill", "drop", "error"],
+        default="fill",
+        help="fill blanks with the mean (default), drop their rows, or stop",
+    )
+
+    add = parser.add_argument_group("reading the pool (worked out unless given)").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--sep", type=_separator, metavar="CHAR", help="the separator; also 'tab' or 'space'")
+    add("--decimal", type=_decimal, choices=["point", "comma"], help="the decimal mark")
+    add("--dates", choices=["dmy", "mdy"], help="how to read 01/02/2024")
+    add("--header", type=_at_least(0), metavar="LINE", help="the header's line, or 0 for none")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the largest)")
+    add("--na", action="append", default=[], metavar="TEXT", help="another spelling of a blank")

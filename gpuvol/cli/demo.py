@@ -1,13 +1,12 @@
 """`gpuvol demo`: what a few well-chosen labels buy, on generated data."""
 
 from argparse import Namespace
-from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-import gpuvol
+from gpuvol import evaluation
 from gpuvol.generated import generated_labels, generated_pool
 from gpuvol.runtime import memory
 
@@ -23,35 +22,21 @@ def run(arguments: Namespace) -> None:
     print(f"Generated pool: {n:,} rows × {d} columns, heavy-tailed, with noisy linear labels.")
     X = generated_pool(n, d, arguments.seed)
     y = generated_labels(X, arguments.seed)
-    print("Loading the compiled kernels (the first run ever compiles them) ...\n", flush=True)
-    gpuvol.volume_sample(X, size, backend=backend)
+    print("The first run ever also compiles the kernels, which is not timed.\n", flush=True)
 
-    def uniform(n_draws: int) -> np.ndarray:
-        return np.array([rng.choice(n, size, replace=False) for _ in range(n_draws)])
-
-    options = {"rng": rng, "backend": backend}
-    samplers: dict[str, Callable[[int], tuple[Any, Any]]] = {
-        "volume sampling": lambda k: (gpuvol.volume_sample(X, size, n_draws=k, **options), None),
-        "leverage sampling": lambda k: gpuvol.leverage_sample(X, size, n_draws=k, **options),
-        "uniform sampling": lambda k: (uniform(k), None),
-    }
     start = perf_counter()
-    best = np.linalg.solve(X.T @ X, X.T @ y)
+    best: Any = np.linalg.solve(X.T @ X, X.T @ y)
     seconds_for_all = perf_counter() - start
-    least = np.square(X @ best - y).sum()
+    least = evaluation.mean_squared_errors(X, y, [best])[0]
 
     print(f"{'':<18} {'labels':>9} {'seconds':>8} {'loss':>7}")
-    for name, sample in samplers.items():
-        draws, weights = sample(_N_DRAWS)
+    for name in ("volume", "leverage", "uniform"):
+        rows, weights = evaluation.draw(name, X, size, _N_DRAWS, 0.0, rng, backend)
         start = perf_counter()
-        sample(1)
+        evaluation.draw(name, X, size, 1, 0.0, rng, backend)
         seconds = perf_counter() - start
-        fits = [
-            gpuvol.fit_subset(X, rows, y[rows], weights=None if weights is None else weights[k])
-            for k, rows in enumerate(draws)
-        ]
-        loss = np.median([np.square(X @ coef - y).sum() for coef in fits]) / least
-        print(f"{name:<18} {size:>9,} {seconds:>8.3f} {loss:>7.2f}", flush=True)
+        loss = np.median(evaluation.errors_of_draws(X, y, rows, weights, 0.0)) / least
+        print(f"{name + ' sampling':<18} {size:>9,} {seconds:>8.3f} {loss:>7.2f}", flush=True)
     print(f"{'all labels':<18} {n:>9,} {seconds_for_all:>8.3f} {1:>7.2f}")
     print("\nseconds: one draw from the raw matrix, or the whole fit for all labels.")
     print(f"loss: squared error on all rows over the best possible, median of {_N_DRAWS} draws.")

@@ -7,11 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from gpuvol.cli.arguments import build_parser
-
-
-def say(message: object) -> None:
-    """Messages go to standard error, so that standard output holds the result alone."""
-    print(message, file=sys.stderr, flush=True)
+from gpuvol.cli.output import say
 
 
 def main(argv: Sequence[str] | None = None) -> int:

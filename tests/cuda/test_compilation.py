@@ -59,7 +59,7 @@ def test_every_instantiation_compiles_without_spills(real_cupy, kernel, architec
 
 
 def test_a_spill_would_be_noticed(real_cupy):
-    code = sources.kernel_source("downdate").replace("WIDTH > 4 ? 3 : 4", "16")
+    code = sources.kernel_source("downdate").replace("fewest_blocks(WIDTH)", "16")
     assert compile_report(code, ["downdate<double, 32>"], "sm_80")[0]["local"] > 0
 
 

@@ -170,6 +170,10 @@ def abs(x, /):
     return _compute(np.abs, x)
 
 
+def concatenate(tup, axis):
+    return _compute(lambda *arrays: np.concatenate(arrays, axis=axis), *tup)
+
+
 def argsort(a):
     return _compute(lambda values: np.argsort(values, kind="stable"), a)
 
@@ -216,7 +220,11 @@ def _launch(kernel, grid, block, arguments):
 def _c_type(argument):
     if isinstance(argument, ndarray):
         return f"*{argument.dtype.type.__name__}"
-    return argument.dtype.type.__name__ if isinstance(argument, np.generic) else type(argument).__name__
+    return (
+        argument.dtype.type.__name__
+        if isinstance(argument, np.generic)
+        else type(argument).__name__
+    )
 
 
 def get_default_memory_pool():

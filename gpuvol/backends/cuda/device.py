@@ -1,6 +1,6 @@
 """Work on an array's own device, and move arrays to and from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cuda.launch import DeviceArray, upload
-from gpuvol.backends.streamed import Reader, block_rows
+from gpuvol.backends.readers import Reader
+from gpuvol.backends.streamed import block_rows
 from gpuvol.runtime.arrays import spans
 from gpuvol.runtime.memory import TooLargeError, format_bytes
 
@@ -67,6 +68,12 @@ def to_host(array: Any) -> NDArray[Any]:
 def to_device(array: NDArray[Any], device: int) -> DeviceArray:
     with on_device(device):
         return upload(array)
+
+
+def side_by_side(pieces: Sequence[Any]) -> DeviceArray:
+    arrays = [in_place(piece) for piece in pieces]
+    with on_device(arrays[0].device.id):
+        return arrays[0] if len(arrays) == 1 else cupy.concatenate(arrays, axis=1)
 
 
 def storage_type(dtype: np.dtype[Any]) -> type:

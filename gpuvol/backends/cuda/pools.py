@@ -8,17 +8,18 @@ from gpuvol.backends.cuda.block import CudaBlock
 from gpuvol.backends.cuda.launch import DeviceArray
 from gpuvol.backends.cuda.sources import STORAGE_TYPES
 from gpuvol.backends.protocol import Pool
+from gpuvol.backends.readers import Reader
 from gpuvol.backends.resident import ResidentPool
-from gpuvol.backends.streamed import Reader, StreamedPool, pool_of
+from gpuvol.backends.streamed import StreamedPool, pool_of
 from gpuvol.runtime.arrays import Floats, Positions
 
 
-class DeviceReader:
+class DeviceReader(Reader):
     """A device array that is converted, or copied to the host, a block at a time."""
 
     def __init__(self, X: DeviceArray, *, to_host: bool) -> None:
         self._X, self._to_host = X, to_host
-        self.shape: tuple[int, int] = X.shape
+        self.shape = X.shape
 
     def read(self, rows: slice) -> DeviceArray:
         return device.to_host(self._X[rows]) if self._to_host else self._X[rows]
@@ -26,9 +27,6 @@ class DeviceReader:
     def take(self, rows: Positions) -> Floats:
         with device.on_device(self._X.device.id):
             return self._X[launch.upload(rows)].get().astype(np.float64)
-
-    def whole(self) -> DeviceArray:
-        return self.read(slice(None))
 
 
 def pool_on_device(X: DeviceArray, *, on_cpu: bool) -> Pool:
@@ -39,8 +37,8 @@ def pool_on_device(X: DeviceArray, *, on_cpu: bool) -> Pool:
     return pool_of(DeviceReader(X, to_host=False), CudaBlock, on_gpu=True)
 
 
-def pool_from_host(reader: Reader, *, may_be_dense: bool = True) -> Pool:
-    X = device.upload_if_it_fits(reader) if may_be_dense else None
+def pool_from_host(reader: Reader) -> Pool:
+    X = device.upload_if_it_fits(reader) if reader.may_be_dense else None
     if X is None:
         return StreamedPool(reader, CudaBlock, on_gpu=True)
     return ResidentPool(CudaBlock(X), on_gpu=True)

@@ -28,11 +28,3 @@ def is_on_gpu(value: Any) -> bool:
 def cupy_device(value: Any) -> int | None:
     """Results go back to the device of a CuPy array, and to the host for anything else."""
     return value.device.id if is_instance(value, "cupy", "ndarray") else None
-
-
-def deliver(result: Any, device: int | None) -> Any:
-    if device is None:
-        return result
-    from gpuvol.backends.cuda.device import to_device
-
-    return to_device(result, device).reshape(result.shape)

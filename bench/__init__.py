@@ -1,0 +1,1 @@
+"""The benchmark suite and the paper's experiments. See docs/performance.md."""

@@ -1,0 +1,51 @@
+"""The paper's four data sets, from a folder that the user names, or generated stand-ins."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gpuvol.generated import MSD_SHAPE, generated_labels, generated_pool
+from gpuvol.runtime.arrays import Floats
+from gpuvol.tables.columns import Columns
+from gpuvol.tables.files import Reading, read_table
+
+SHAPES = {"abalone": (4177, 8), "cpusmall": (8192, 12), "cadata": (20_640, 8), "MSD": MSD_SHAPE}
+
+# For each data set, the files that may hold it and the place of the target in each.
+_FILES = {
+    "abalone": {"abalone.data": -1, "abalone": 0},
+    "cpusmall": {"cpusmall.txt": 0, "cpusmall": 0},
+    "cadata": {"cal_housing.data": -1, "cadata": 0},
+    "MSD": {"YearPredictionMSD.txt": 0, "YearPredictionMSD": 0},
+    "MSD slice": {"msd_slice.csv": 0},
+}
+_ABALONE_SEXES = {"M": 1, "F": 2, "I": 3}
+
+
+@dataclass(frozen=True)
+class Dataset:
+    title: str
+    X: Floats
+    y: Floats
+
+
+def load_real(folder: Path | None, name: str) -> tuple[Floats, Floats] | None:
+    """With no intercept and no scaling, as in the paper."""
+    for file, target in _FILES[name].items():
+        if folder and (folder / file).is_file():
+            table = read_table(folder / file, Reading())
+            columns = [Columns(table).values(own, "number") for own in table.names]
+            if file == "abalone.data":
+                columns[0] = np.array([_ABALONE_SEXES[sex] for sex in table["c1"].to_pylist()])
+            y = columns.pop(target)
+            # The full MSD file has its test rows last.
+            return np.column_stack(columns)[: MSD_SHAPE[0]], y[: MSD_SHAPE[0]]
+    return None
+
+
+def load(folder: Path | None, name: str) -> Dataset:
+    if real := load_real(folder, name):
+        return Dataset(name, *real)
+    X = generated_pool(*SHAPES[name])
+    return Dataset(f"{name}-sized (generated)", X, generated_labels(X))

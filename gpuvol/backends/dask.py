@@ -1,0 +1,146 @@
+"""A Dask array as a pool. Each pass is one graph, and only summaries leave the workers."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import dask
+import numpy as np
+import scipy.sparse
+
+from gpuvol.backends.cpu.block import CpuBlock
+from gpuvol.backends.protocol import Block, Summary
+from gpuvol.backends.readers import SparseReader
+from gpuvol.backends.streamed import StreamedPool
+from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.kinds import is_on_gpu
+from gpuvol.runtime.threads import own_threads
+
+_FAN_IN = 8
+
+
+class DaskPool:
+    resident = False
+    remote = True
+    on_gpu = False  # each chunk decides for itself
+
+    def __init__(self, array: Any, backend: str) -> None:
+        self._backend, self.n_columns = backend, int(array.shape[1])
+        self._chunks = array.to_delayed().tolist()  # a list of column pieces for each row chunk
+        lengths = array.chunks[0]
+        self._starts = None if np.isnan(lengths).any() else np.cumsum([0, *lengths]).tolist()
+
+    @property
+    def n_rows(self) -> int:
+        if self._starts is None:
+            self.fold(lambda block: None, lambda left, right: None)
+        assert self._starts is not None
+        return int(self._starts[-1])
+
+    @property
+    def knows_n_rows(self) -> bool:
+        return self._starts is not None
+
+    def fold(
+        self, work: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        """Unknown chunk sizes are learned in the first pass, whose blocks all start at 0."""
+        starts = self._starts or [0] * len(self._chunks)
+        tasks = [
+            self._task(index, work, merge, starts[index]) for index in range(len(self._chunks))
+        ]
+        # A fixed tree, so that neither the workers nor their failures can change a sum.
+        combine = dask.delayed(partial(_combine, merge), name="gpuvol-merge")
+        while len(tasks) > 1:
+            tasks = [combine(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
+        lengths, summary = tasks[0].compute()
+        self._starts = np.cumsum([0, *lengths]).tolist()
+        if not self._starts[-1]:
+            raise ValueError("X has no rows; pass at least one")
+        return summary
+
+    def _task(self, index: int, work: Any, merge: Any, start: int) -> Any:
+        known = None if self._starts is None else self._starts[index + 1] - start
+        run = partial(_work_on_chunk, work, merge, self._backend, start, known)
+        return dask.delayed(run, name="gpuvol-chunk")(*self._chunks[index])
+
+    def take(self, rows: Positions) -> Floats:
+        wanted, back = np.unique(rows, return_inverse=True)
+        if not (wanted.size and self.n_rows):
+            return np.empty((0, self.n_columns))
+        assert self._starts is not None
+        pieces = np.split(wanted, wanted.searchsorted(self._starts[1:-1]))
+        tasks = [
+            self._task(index, partial(_take, own), _stack, self._starts[index])
+            for index, own in enumerate(pieces)
+            if own.size
+        ]
+        return np.vstack([values for _, values in dask.compute(*tasks)])[back]
+
+    def as_block(self) -> Block:
+        raise ValueError(
+            "'regvol' and 'sequential' read all of X over and over, and a Dask array is never "
+            "gathered; use method='auto', which draws from the same law"
+        )
+
+
+def _take(rows: Positions, block: Block) -> Floats:
+    own = rows[(block.start <= rows) & (rows < block.start + block.shape[0])]
+    return block.take(own - block.start)
+
+
+def _stack(earlier: Floats, later: Floats) -> Floats:
+    return np.vstack([earlier, later])
+
+
+def _work_on_chunk(
+    work: Any, merge: Any, backend: str, start: int, n_rows: int | None, *pieces: Any
+) -> tuple[list[int], Any]:
+    found = pieces[0].shape[0]
+    if n_rows not in (None, found):
+        raise ValueError(
+            f"the chunk of X at row {start} has {found} rows, not {n_rows}; its graph must give "
+            "the same rows each time, so persist X first"
+        )
+    with own_threads(serial=True):  # Dask runs a chunk on each core already
+        make_block, chunk = _block_maker(pieces, backend)
+        if scipy.sparse.issparse(chunk):
+            if found:
+                pool = StreamedPool(
+                    SparseReader(chunk), lambda rows, at: make_block(rows, start + at)
+                )
+                return [found], pool.fold(work, merge)
+            chunk = chunk.toarray()
+        return [found], work(make_block(chunk, start))
+
+
+def _block_maker(pieces: tuple[Any, ...], backend: str) -> tuple[Callable[[Any, int], Block], Any]:
+    """How to make a block of this chunk, and the chunk with its column pieces joined."""
+    on_gpu = is_on_gpu(pieces[0])
+    make_block: Callable[[Any, int], Block] = CpuBlock
+    if on_gpu or backend == "cupy":
+        from gpuvol.backends.cuda.probe import require_gpu
+
+        require_gpu()
+        from gpuvol.backends.cuda import block, device
+
+        if on_gpu and backend != "numpy":
+            return block.CudaBlock, device.side_by_side(pieces)
+        pieces = tuple(map(device.to_host, pieces)) if on_gpu else pieces
+        make_block = CpuBlock if on_gpu else block.CudaBlock
+    if scipy.sparse.issparse(pieces[0]):
+        return make_block, scipy.sparse.hstack(pieces, format="csr")
+    dense = [_unmasked(piece) for piece in pieces]
+    return make_block, dense[0] if len(dense) == 1 else np.hstack(dense)
+
+
+def _unmasked(piece: Any) -> Any:
+    if isinstance(piece, np.ma.MaskedArray) and np.ma.getmaskarray(piece).any():
+        raise TypeError("X has masked entries; fill them in or drop their rows")
+    return np.asarray(piece)
+
+
+def _combine(merge: Any, *results: tuple[list[int], Any]) -> tuple[list[int], Any]:
+    with own_threads(serial=True):
+        merged = reduce(merge, (summary for _, summary in results))
+    return [length for lengths, _ in results for length in lengths], merged

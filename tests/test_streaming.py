@@ -1,0 +1,66 @@
+"""Memory maps and sparse matrices are read a block at a time."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gpuvol
+from gpuvol.backends import readers, streamed
+from tests.support.laws import BATCHED, SIGNIFICANCE
+
+SPARSE = scipy.sparse.random_array((5000, 12), density=0.1, format="csr", rng=0)
+X = SPARSE.toarray()
+OPTIONS = {"size": 15, "lam": 0.1, "method": "fastregvol", "rng": 0, "keep": [4000]}
+
+
+@pytest.fixture(autouse=True)
+def _small_blocks(monkeypatch):
+    monkeypatch.setattr(streamed, "BLOCK_BYTES", X.nbytes // 7)
+
+
+@pytest.mark.parametrize(
+    "form", ["csr_array", "csc_matrix", "coo_array", "lil_matrix", "bsr_array"]
+)
+def test_sparse_formats(form):
+    matrix = getattr(scipy.sparse, form)(SPARSE)
+    rows = gpuvol.volume_sample(matrix, **OPTIONS)
+    assert_array_equal(rows, gpuvol.volume_sample(X, **OPTIONS))
+    assert_allclose(gpuvol.leverage_scores(matrix), gpuvol.leverage_scores(X))
+    assert_allclose(gpuvol.fit_subset(matrix, rows, rows), gpuvol.fit_subset(X, rows, rows))
+
+
+def test_sparse_is_never_dense_as_a_whole():
+    matrix = scipy.sparse.vstack([SPARSE] * 40, format="csr")
+    gpuvol.volume_sample(SPARSE, **OPTIONS)  # compiled before memory is traced
+    tracemalloc.start()
+    gpuvol.volume_sample(matrix, **OPTIONS)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40 * X.nbytes / 10
+    with pytest.raises(ValueError, match="dense"):
+        gpuvol.volume_sample(matrix, 15, method="regvol")
+
+
+def test_a_npy_file_is_read_in_order(tmp_path, monkeypatch):
+    np.save(tmp_path / "pool.npy", X)
+    starts, read = [], readers.ArrayReader.read
+    monkeypatch.setattr(
+        readers.ArrayReader, "read", lambda s, rows: starts.append(rows.start) or read(s, rows)
+    )
+    for pool in (tmp_path / "pool.npy", np.load(tmp_path / "pool.npy", mmap_mode="r")[:]):
+        starts.clear()
+        assert_array_equal(
+            gpuvol.volume_sample(pool, **OPTIONS), gpuvol.volume_sample(X, **OPTIONS)
+        )
+        one_pass = list(range(0, 5000, streamed.block_rows(12)))
+        assert starts in (one_pass * 3, one_pass * 4)
+
+
+def test_forward_sampling_from_blocks(monkeypatch):
+    monkeypatch.setattr(streamed, "BLOCK_BYTES", 300)
+    case = BATCHED["few heavy rows"]
+    draws = gpuvol.volume_sample(scipy.sparse.csr_array(case.X), case.size, n_draws=3000, rng=0)
+    assert case.p_value(draws) > SIGNIFICANCE
