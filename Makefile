@@ -11,7 +11,7 @@ EXTRAS_test := test $(or $(GPU),nvrtc)
 EXTRAS_bench := bench $(GPU)
 EXTRAS_lint := lint
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench compare
 
 demo: $(VENV)/.has-base
 	$(BIN)/gpuvol demo
@@ -23,6 +23,17 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# QUICK=1 leaves out the slow cases, DATA names a folder of real data sets, ONLY is pytest's -k.
+OUT ?= bench/results/$(shell date +%Y%m%d-%H%M%S)
+bench: $(VENV)/.has-bench
+	out="$(OUT)"; mkdir -p "$$out" \
+	&& $(BIN)/pytest bench -q --benchmark-json "$$out/run.json" --benchmark-quiet \
+		$(if $(filter-out 0,$(QUICK)),--quick) $(if $(DATA),--data="$(DATA)") -k "$(ONLY)" \
+	&& $(BIN)/python -m bench.report "$$out/run.json"
+
+compare: $(VENV)/.has-bench
+	$(BIN)/python -m bench.compare "$(OLD)" "$(NEW)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

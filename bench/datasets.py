@@ -44,8 +44,10 @@ def load_real(folder: Path | None, name: str) -> tuple[Floats, Floats] | None:
     return None
 
 
-def load(folder: Path | None, name: str) -> Dataset:
+def load(folder: Path | None, name: str) -> Dataset | None:
     if real := load_real(folder, name):
         return Dataset(name, *real)
+    if name not in SHAPES:
+        return None
     X = generated_pool(*SHAPES[name])
     return Dataset(f"{name}-sized (generated)", X, generated_labels(X))

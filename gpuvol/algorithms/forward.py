@@ -15,6 +15,8 @@ from gpuvol.algorithms.problem import Problem
 from gpuvol.algorithms.proposals import propose
 from gpuvol.backends.cpu.chain_rule import finished_draws
 from gpuvol.runtime.arrays import Positions, spans
+from gpuvol.runtime.counter_rng import new_key, uniform
+from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.memory import BLOCK_BYTES
 from gpuvol.runtime.progress import Report
 from gpuvol.runtime.threads import parallel_map
@@ -32,12 +34,29 @@ def forward(
         return cores
     draws = np.empty((n_draws, size), dtype=np.int64)
     for draw, core in zip(draws, cores, strict=True):
-        others = np.sort(rng.choice(n_rows - rank, size - rank, replace=False, shuffle=False))
-        # Count the others among the rows outside the core, then step over the core.
-        before = others.searchsorted(core - np.arange(rank))
-        others += np.repeat(np.arange(rank + 1), np.diff(before, prepend=0, append=len(others)))
-        draw[:] = np.insert(others, before, core)
+        if size > n_rows // 32:
+            _fill_by_scanning(core, n_rows, new_key(rng), draw)
+        else:
+            # Number the others among the rows outside the core, then step over the core.
+            others = rng.choice(n_rows - rank, size - rank, replace=False, shuffle=False)
+            others += (core - np.arange(rank)).searchsorted(others, side="right")
+            draw[:] = np.sort(np.append(core, others))
     return draws
+
+
+@compiled
+def _fill_by_scanning(core: Positions, n_rows: int, key: int, draw: Positions) -> None:
+    """Add uniform rows to the core by selection sampling, which needs no sort."""
+    filled = passed = 0  # rows in the draw, and those of the core among them
+    for row in range(n_rows):
+        if filled == len(draw):
+            break
+        draw[filled] = row
+        if passed < len(core) and core[passed] == row:
+            filled, passed = filled + 1, passed + 1
+        else:
+            ahead = len(core) - passed
+            filled += uniform(key, 0, row) * (n_rows - row - ahead) < len(draw) - filled - ahead
 
 
 def spanning_rows(

@@ -32,7 +32,8 @@ def fastest(problem: Problem, size: int) -> str:
         return "sequential"
     if not problem.pool.resident or problem.pool.on_gpu:
         return "fastregvol"
-    return "sequential" if (n - size) * (d + 8) ** 2 < 4e7 else "fastregvol"
+    # Measured: with fewer removals than this, the batches' factorizations do not pay.
+    return "sequential" if n - size < 16_000 + 600_000 / d else "fastregvol"
 
 
 def draw(

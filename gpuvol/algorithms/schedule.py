@@ -34,7 +34,7 @@ class Schedule:
 
 def handover_size(n_columns: int) -> int:
     """Below this many rows, a batch's factorizations cost more than its trials one by one."""
-    return max(16, min(n_columns**2 // 4, 24 * n_columns))
+    return max(16, min(n_columns**2 // 4, 2000 + 4 * n_columns))
 
 
 def plan(n_candidates: int, n_columns: int, size: int) -> Schedule:

@@ -12,8 +12,8 @@ from gpuvol.api.pools import deliver, open_where_it_is
 from gpuvol.backends.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.threads import own_threads
 from gpuvol.runtime.kinds import cupy_device
+from gpuvol.runtime.threads import own_threads
 
 
 def fit_subset(

@@ -1,4 +1,4 @@
-"""Names for the array types that cross module boundaries."""
+"""Names for the array types that cross module boundaries, and ways to cut them up."""
 
 from typing import TypeAlias
 
@@ -8,8 +8,13 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Positions: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
+Rows: TypeAlias = Positions | range  # a range stands for its positions without storing them
 
 NO_ROWS: Positions = np.empty(0, dtype=np.int64)
+
+
+def positions_of(rows: Rows) -> Positions:
+    return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
 def spans(total: int, step: int) -> list[slice]:

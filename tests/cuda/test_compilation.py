@@ -9,7 +9,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from gpuvol.backends import cuda
 from gpuvol.backends.cuda import sources
 from tests.support import strict_cupy
 
@@ -79,7 +78,8 @@ def accepts(function, keyword):
 
 def test_every_name_and_keyword_in_our_source_is_in_cupy(real_cupy):
     seen = set()
-    for file in Path(cuda.__file__).parent.glob("*.py"):
+    root = Path(__file__).parents[2]
+    for file in [*root.glob("gpuvol/**/*.py"), *root.glob("bench/*.py")]:
         for node in ast.walk(ast.parse(file.read_text())):
             name = ast.unparse(node.func if isinstance(node, ast.Call) else node)
             if re.fullmatch(r"cupy(\.\w+)+", name):

@@ -112,6 +112,7 @@ ALL_SUBSETS = {
 
 BATCHED = {
     "few heavy rows": Case(SKEWED, 4, copies=[100, 6, 2]),
+    "a small share chosen": Case(SKEWED, 4, copies=[150, 2, 1]),
     "few heavy rows, ridge": Case(SKEWED, 4, copies=[100, 6, 2], lam=3.0),
     "size below d, tiny ridge": Case(SKEWED, 1, copies=[60, 3, 1], lam=1e-9),
     "most rows chosen": Case([[1, 0], [0, 1], [20, 2]], 75, copies=[130, 3, 2], lam=0.125),

@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.matrix import Matrix
-from gpuvol.backends.cpu.panels import fill_leverages, pack_factor
-from gpuvol.backends.protocol import through
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, spans
+from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.threads import parallel_for
@@ -34,19 +32,10 @@ class CpuBatches:
     def try_rows(
         self, batches: range, basis: Floats | None, screen: Floats
     ) -> tuple[Floats, Positions]:
-        source, factor = self._matrix.source, pack_factor(through(basis, screen))
-
-        def suspects(rows: Positions, ceilings: Floats) -> Positions:
-            odds = self._clocks.first_odds(rows + self._start)
-            # Most rows fail against their panel's ceiling, and need no leverage of their own.
-            hopeful = np.flatnonzero(~(odds > ceilings))
-            rows, leverages = rows[hopeful], np.empty(len(hopeful))
-            fill_leverages(source, rows, factor, leverages)
-            return rows[odds[hopeful] <= leverages]
-
         groups = [self.rows(batch) for batch in batches]
-        grams, found = self._matrix.grams_and_findings(groups, basis, screen, suspects)
-        return grams, np.concatenate([NO_ROWS, *found])
+        return self._matrix.try_rows(
+            groups, basis, screen, lambda rows: self._clocks.first_odds(rows + self._start)
+        )
 
 
 def _sort_by_batch(

@@ -1,22 +1,16 @@
-"""The panel kernels, spread over threads in pieces that do not depend on their number."""
+"""Gram matrices and leverages, spread over threads in pieces that do not depend on their number."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.backends.cpu import panels
+from gpuvol.backends.cpu.panels import PanelKernels
 from gpuvol.backends.cpu.source import Source, source_of
-from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.backends.cpu.wide_rows import WIDE, BlasKernels
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, Rows, positions_of, spans
 from gpuvol.runtime.threads import parallel_for, parallel_map
-
-Finding = TypeVar("Finding")
-Rows = Positions | range  # a range stands for its positions without storing them
-
-
-def _positions(rows: Rows) -> Positions:
-    return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
 
 
 class Matrix:
@@ -25,7 +19,8 @@ class Matrix:
     def __init__(self, array: NDArray[Any]) -> None:
         self.array = array
         self.row_work = (array.shape[1] + 16) ** 2 // 2  # multiply-adds, or their worth in time
-        self._piece = max(512, (1 << 26) // self.row_work)  # a few milliseconds
+        self._piece = max(2048, (1 << 26) // self.row_work)  # rows for some milliseconds
+        self._kernels = BlasKernels if array.shape[1] >= WIDE else PanelKernels
 
     @property
     def source(self) -> Source:
@@ -41,47 +36,46 @@ class Matrix:
         return out
 
     def grams(self, groups: Sequence[Rows], basis: Floats | None) -> Floats:
-        return self.grams_and_findings(groups, basis, None, lambda rows, ceilings: None)[0]
+        return self.try_rows(groups, basis, None, None)[0]
 
-    def grams_and_findings(
+    def try_rows(
         self,
         groups: Sequence[Rows],
         basis: Floats | None,
         screen: Floats | None,
-        inspect: Callable[[Positions, Floats], Finding],
-    ) -> tuple[Floats, list[Finding]]:
-        """Each group's Gram matrix, and what `inspect` makes of each piece of the rows.
-
-        It is given their positions, and bounds on their leverages under `screen`.
-        """
-        source = self.source
-        order = self.array.shape[1] if basis is None else basis.shape[1]
-        factor = panels.NO_FACTOR if basis is None else panels.pack_factor(basis)
-        metric = None if screen is None else panels.pack_metric(screen)
+        odds_of: Callable[[Positions], Floats] | None,
+    ) -> tuple[Floats, Positions]:
+        """Each group's Gram matrix, and the rows whose screened leverage reaches their odds."""
+        kernels = self._kernels(self.array, basis, screen)
         pieces = [
             (group, rows[span])
             for group, rows in enumerate(groups)
             for span in spans(len(rows), self._piece)
         ]
 
-        def work_on(piece: tuple[int, Rows]) -> tuple[Floats, Finding]:
-            rows = _positions(piece[1])
-            gram, ceilings = panels.gram_and_ceilings(source, rows, factor, order, metric)
-            return gram, inspect(rows, ceilings)
+        def work_on(piece: tuple[int, Rows]) -> tuple[Floats, Positions]:
+            gram, ceilings = kernels.gram_and_ceilings(piece[1])
+            if odds_of is None:
+                return gram, NO_ROWS
+            rows = positions_of(piece[1])
+            odds = odds_of(rows)
+            # Most rows fail against their ceiling, and need no leverage of their own.
+            hopeful = np.flatnonzero(~(odds > ceilings))
+            return gram, rows[hopeful[odds[hopeful] <= kernels.leverages(rows[hopeful])]]
 
         results = parallel_map(work_on, pieces, work=self.row_work * sum(map(len, groups)))
-        grams, findings = np.zeros((len(groups), order, order)), []
+        grams, passed = np.zeros((len(groups), kernels.order, kernels.order)), [NO_ROWS]
         with np.errstate(all="ignore"):  # callers look for overflow and NaN in the result
-            for (group, _), (gram, finding) in zip(pieces, results, strict=True):
+            for (group, _), (gram, rows) in zip(pieces, results, strict=True):
                 grams[group] += gram
-                findings.append(finding)
-        return grams, findings
+                passed.append(rows)
+        return grams, np.concatenate(passed)
 
     def leverages(self, rows: Rows, factor: Floats) -> Floats:
-        source, packed, out = self.source, panels.pack_factor(factor), np.empty(len(rows))
-        parallel_for(
-            lambda span: panels.fill_leverages(source, _positions(rows[span]), packed, out[span]),
-            spans(len(rows), self._piece // 2),
-            work=self.row_work * len(rows),
-        )
+        kernels, out = self._kernels(self.array, None, factor), np.empty(len(rows))
+
+        def fill(span: slice) -> None:
+            out[span] = kernels.leverages(rows[span])
+
+        parallel_for(fill, spans(len(rows), self._piece // 2), work=self.row_work * len(rows))
         return out

@@ -4,13 +4,23 @@ Each kernel gathers a panel of rows as float64 and multiplies it tile by tile. B
 it prefetches the next panel, so that reading X hides behind the arithmetic.
 """
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpuvol.backends.cpu.simd import LANES, TILE_COLUMNS, TILE_ROWS, gram_tile, product_tile
-from gpuvol.backends.cpu.source import CACHE_LINE, Source, load_row, prefetch_row
-from gpuvol.runtime.arrays import Floats, Positions, round_up
+from gpuvol.backends.cpu.simd import (
+    LANES,
+    TILE_COLUMNS,
+    TILE_ROWS,
+    gram_tile,
+    half_gram_tile,
+    product_tile,
+)
+from gpuvol.backends.cpu.source import CACHE_LINE, Source, load_row, prefetch_row, source_of
+from gpuvol.backends.protocol import through
+from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, round_up
 from gpuvol.runtime.jit import compiled
 
 
@@ -33,12 +43,7 @@ def padded_width(n_columns: int) -> int:
     return width + 8 * (width % 64 == 0)  # a power-of-two stride would crowd a few cache sets
 
 
-def panel_height(n_columns: int) -> int:
-    """A narrow panel fits L1. A wide one cannot, and is deep to spare the traffic to L3."""
-    return 128 if n_columns > 192 else 64 if n_columns <= 48 else 40
-
-
-def pack_factor(matrix: Floats) -> Factor:
+def _pack_factor(matrix: Floats) -> Factor:
     depth, width = matrix.shape
     firsts = range(0, width, TILE_COLUMNS)
     strips = aligned_zeros(len(firsts) * depth, TILE_COLUMNS)
@@ -50,10 +55,10 @@ def pack_factor(matrix: Floats) -> Factor:
     return Factor(strips, depths)
 
 
-NO_FACTOR = pack_factor(np.empty((0, 0)))
+_NO_FACTOR = _pack_factor(np.empty((0, 0)))
 
 
-def pack_metric(screen: Floats) -> Floats:
+def _pack_metric(screen: Floats) -> Floats:
     """M such that ⟨M, upper triangle of C⟩ ≥ trace(screenᵀ C screen), rounding included."""
     inverse = screen @ screen.T
     order = len(inverse)
@@ -102,14 +107,19 @@ def _add_gram(
     ceilings: Floats,
 ) -> None:
     n_strips = (order + TILE_COLUMNS - 1) // TILE_COLUMNS
-    share = len(panel) // (n_strips * (n_strips + 1) - 1) + 1
+    share = len(panel) // n_strips**2 + 1
     for first in range(0, len(rows), len(panel)):
         count = _load_panel(source, rows, first, basis, panel, product)
         upcoming = first + count
         for j in range(0, order, TILE_COLUMNS):
-            for i in range(0, min(j + TILE_COLUMNS, order), TILE_ROWS):
+            for i in range(0, j + 1, TILE_ROWS):
                 upcoming = _prefetch_rows(source, rows, upcoming, share, first + 2 * count)
-                gram_tile(product, count, i, j, gram, metric, traces)
+                if j + LANES < order:
+                    gram_tile(product, count, i, j, gram, metric, traces)
+                else:
+                    half_gram_tile(product, count, i, j, gram, metric, traces)
+            if j + LANES < order:  # of the next tile, only the right half is above the diagonal
+                half_gram_tile(product, count, j + LANES, j + LANES, gram, metric, traces)
         trace = 0.0
         for lane in range(LANES):
             trace += traces[0, lane]
@@ -119,22 +129,6 @@ def _add_gram(
     for i in range(order):
         for j in range(i):
             gram[i, j] = gram[j, i]
-
-
-def gram_and_ceilings(
-    source: Source, rows: Positions, basis: Factor, order: int, metric: Floats | None = None
-) -> tuple[Floats, Floats]:
-    """The rows' Gram matrix, and for each row a bound on its leverage under `metric`.
-
-    The bound is the summed leverage of the row's panel, which its Gram matrix gives for free.
-    """
-    height, width = panel_height(source.n_columns), padded_width(order)
-    panel = aligned_zeros(height, padded_width(source.n_columns))
-    product = panel if basis is NO_FACTOR else aligned_zeros(height, width)
-    gram, ceilings, traces = aligned_zeros(width, width), np.empty(len(rows)), np.zeros((1, LANES))
-    metric = gram if metric is None else metric  # any will do, and this one is in cache
-    _add_gram(source, rows, basis, order, metric, panel, product, traces, gram, ceilings)
-    return gram[:order, :order], ceilings
 
 
 @compiled
@@ -149,8 +143,44 @@ def _fill_leverages(
             out[first + line] = total
 
 
-def fill_leverages(source: Source, rows: Positions, factor: Factor, out: Floats) -> None:
-    height = panel_height(source.n_columns)
-    panel = aligned_zeros(height, padded_width(source.n_columns))
-    product = aligned_zeros(height, padded_width(len(factor.depths) * TILE_COLUMNS))
-    _fill_leverages(source, rows, factor, panel, product, out)
+class PanelKernels:
+    """For one array, basis and screen, packed once for all the threads."""
+
+    def __init__(self, array: NDArray[Any], basis: Floats | None, screen: Floats | None) -> None:
+        self._array, self._source = array, source_of(array)
+        self.order = array.shape[1] if basis is None else basis.shape[1]
+        self._basis = _NO_FACTOR if basis is None else _pack_factor(basis)
+        self._factor = _NO_FACTOR if screen is None else _pack_factor(through(basis, screen))
+        self._screen = screen
+        self._height = 64 if array.shape[1] <= 48 else 40 if array.shape[1] <= 96 else 32  # for L1
+
+    @cached_property
+    def _metric(self) -> Floats | None:
+        return None if self._screen is None else _pack_metric(self._screen)
+
+    def _panels(self, factor: Factor) -> tuple[Floats, Floats]:
+        """One for the rows, and one for their product with the factor."""
+        panel = aligned_zeros(self._height, padded_width(self._source.n_columns))
+        width = padded_width(len(factor.depths) * TILE_COLUMNS)
+        return panel, panel if factor is _NO_FACTOR else aligned_zeros(self._height, width)
+
+    def gram_and_ceilings(self, rows: Rows) -> tuple[Floats, Floats]:
+        """The rows' Gram matrix, and for each row a bound on its leverage under the screen.
+
+        The bound is the summed leverage of the row's panel, which its Gram matrix gives for free.
+        """
+        order, width = self.order, padded_width(self.order)
+        gram, ceilings = aligned_zeros(width, width), np.empty(len(rows))
+        metric = gram if self._metric is None else self._metric  # any will do; this is in cache
+        work = (*self._panels(self._basis), np.zeros((1, LANES)))
+        _add_gram(
+            self._source, positions_of(rows), self._basis, order, metric, *work, gram, ceilings
+        )
+        return gram[:order, :order], ceilings
+
+    def leverages(self, rows: Rows) -> Floats:
+        out = np.empty(len(rows))
+        _fill_leverages(
+            self._source, positions_of(rows), self._factor, *self._panels(self._factor), out
+        )
+        return out

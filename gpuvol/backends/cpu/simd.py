@@ -110,9 +110,10 @@ class Emitter:
         depth: Value,
         left: Callable[[int, Value], Value],
         right: Callable[[Value, int], Value],
+        width: int = TILE_COLUMNS,
     ) -> dict[tuple[int, int], Value]:
         """Σₖ left(row, k) · right(k, column) over a tile, as vectors by their first entry."""
-        columns = range(0, TILE_COLUMNS, LANES)
+        columns = range(0, width, LANES)
         places = [(row, column) for row in range(TILE_ROWS) for column in columns]
         sums = dict(zip(places, self.accumulators(len(places)), strict=True))
         with cgutils.for_range(self.builder, depth) as loop:
@@ -124,38 +125,45 @@ class Emitter:
         return {place: self.builder.load(total) for place, total in sums.items()}
 
 
-@intrinsic
-def gram_tile(
-    _: Any, panel: Any, depth: Any, i: Any, j: Any, gram: Any, metric: Any, traces: Any
-) -> Definition:
-    """Add the tile at (i, j) of C = panel[:depth]ᵀ panel[:depth] to `gram`.
+def _gram_tile(width: int) -> Callable[..., None]:
+    @intrinsic
+    def gram_tile(
+        _: Any, panel: Any, depth: Any, i: Any, j: Any, gram: Any, metric: Any, traces: Any
+    ) -> Definition:
+        """Add the tile at (i, j) of C = panel[:depth]ᵀ panel[:depth] to `gram`.
 
-    The tile's share of ⟨metric, C⟩ is added to the LANES entries of ``traces[0]``.
-    """
+        The tile's share of ⟨metric, C⟩ is added to the LANES entries of ``traces[0]``.
+        """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: list[Value]) -> None:
-        emit = Emitter(context, builder)
-        panel, gram, metric, traces = (
-            emit.matrix(signature.args[index], arguments[index]) for index in (0, 4, 5, 6)
-        )
-        depth, i, j = arguments[1:4]
-        tile = emit.tile(
-            depth,
-            lambda row, k: panel(k, emit.plus(i, row)),
-            lambda k, column: panel(k, emit.plus(j, column)),
-        )
-        shares = emit.accumulators(4)  # independent chains hide the latency
-        for count, ((row, column), value) in enumerate(tile.items()):
-            place = emit.plus(i, row), emit.plus(j, column)
-            emit.store(builder.fadd(emit.load(gram(*place)), value), gram(*place))
-            emit.multiply_add(emit.load(metric(*place)), value, shares[count % 4])
-        trace = emit.load(traces(INDEX(0), INDEX(0)))
-        for share in shares:
-            trace = builder.fadd(trace, builder.load(share))
-        emit.store(trace, traces(INDEX(0), INDEX(0)))
+        def generate(context: Any, builder: Any, signature: Any, arguments: list[Value]) -> None:
+            emit = Emitter(context, builder)
+            panel, gram, metric, traces = (
+                emit.matrix(signature.args[index], arguments[index]) for index in (0, 4, 5, 6)
+            )
+            depth, i, j = arguments[1:4]
+            tile = emit.tile(
+                depth,
+                lambda row, k: panel(k, emit.plus(i, row)),
+                lambda k, column: panel(k, emit.plus(j, column)),
+                width,
+            )
+            shares = emit.accumulators(4)  # independent chains hide the latency
+            for count, ((row, column), value) in enumerate(tile.items()):
+                place = emit.plus(i, row), emit.plus(j, column)
+                emit.store(builder.fadd(emit.load(gram(*place)), value), gram(*place))
+                emit.multiply_add(emit.load(metric(*place)), value, shares[count % 4])
+            trace = emit.load(traces(INDEX(0), INDEX(0)))
+            for share in shares:
+                trace = builder.fadd(trace, builder.load(share))
+            emit.store(trace, traces(INDEX(0), INDEX(0)))
 
-    index = types.int64
-    return types.void(panel, index, index, index, gram, metric, traces), generate
+        index = types.int64
+        return types.void(panel, index, index, index, gram, metric, traces), generate
+
+    return gram_tile
+
+
+gram_tile, half_gram_tile = _gram_tile(TILE_COLUMNS), _gram_tile(LANES)
 
 
 @intrinsic

@@ -1,0 +1,94 @@
+import os
+import platform
+from functools import lru_cache
+from importlib.metadata import version
+from pathlib import Path
+
+import psutil
+import pytest
+from threadpoolctl import threadpool_info
+
+from bench import datasets
+from bench.timing import Race
+from gpuvol.backends.cuda import probe
+from gpuvol.generated import MSD_SHAPE, generated_pool
+from gpuvol.runtime.threads import allowed_threads
+
+os.environ["GPUVOL_BACKEND"] = "numpy"  # the GPU rows ask for the GPU by name
+
+_skipped = {}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="fewer rounds, and no slow cases")
+    parser.addoption("--data", type=Path, help="a folder with the paper's data sets")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out by --quick")
+    if (folder := config.getoption("--data")) and not folder.is_dir():
+        raise pytest.UsageError(f"{folder} is not a folder; set DATA to one that holds the data")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and item.config.getoption("--quick"):
+        pytest.skip("left out of a quick run")
+
+
+def pytest_runtest_logreport(report):
+    if report.skipped:
+        _skipped[report.nodeid.partition("::")[2]] = report.longrepr[2].removeprefix("Skipped: ")
+
+
+def pytest_benchmark_update_json(config, benchmarks, output_json):
+    blas = next((own for own in threadpool_info() if own["user_api"] == "blas"), {})
+    libraries = ("gpuvol", "numpy", "scipy", "numba", "dask", "pandas", "pyarrow")
+    output_json["gpuvol"] = {
+        "CPU": output_json["machine_info"]["cpu"].get("brand_raw", platform.machine()),
+        "threads": allowed_threads(),
+        "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
+        "GPU": "none" if probe.why_unavailable() else probe.describe_device(),
+        "BLAS": " ".join(str(blas.get(key)) for key in ("internal_api", "version")),
+        "Python": platform.python_version(),
+        "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
+        "run": "quick" if config.getoption("--quick") else "full",
+    }
+    output_json["skipped"] = _skipped
+
+
+@pytest.fixture
+def quick(request):
+    return request.config.getoption("--quick")
+
+
+@pytest.fixture
+def race(benchmark, quick):
+    return Race(benchmark, rounds=3 if quick else 9)
+
+
+@pytest.fixture(scope="session")
+def pool_of_shape():
+    return lru_cache(maxsize=1)(generated_pool)
+
+
+@pytest.fixture(scope="session")
+def msd():
+    return generated_pool(*MSD_SHAPE)
+
+
+@pytest.fixture(scope="session")
+def dataset(request):
+    return lru_cache(lambda name: datasets.load(request.config.getoption("--data"), name))
+
+
+@pytest.fixture
+def cupy():
+    if probe.why_unavailable():
+        pytest.skip("no working GPU")
+    return pytest.importorskip("cupy")
+
+
+@pytest.fixture
+def finished(cupy):
+    """Makes a GPU job wait for the device, so that its whole time is counted."""
+    return lambda job: lambda: (job(), cupy.cuda.runtime.deviceSynchronize())

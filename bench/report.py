@@ -1,0 +1,104 @@
+"""Write report.md and its plots beside a saved run: python -m bench.report RUN.json"""
+
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from bench import figures
+from bench.figures import Entry
+
+
+def table(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
+    return "\n".join(
+        f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *lines)
+    )
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def timings(entries: list[Entry]) -> str:
+    rivals = list(
+        dict.fromkeys(name for entry in entries for name in entry["extra_info"]["rivals"])
+    )
+    lines = []
+    for entry in entries:
+        info, own = entry["extra_info"], entry["stats"]["median"]
+        times = (info["rivals"].get(name) for name in rivals)
+        beside = [f"{duration(t)} ({t / own:.2f}×)" if t else "" for t in times]
+        lines.append([info["label"], duration(own), *beside, info.get("note", "")])
+    return table(["case", "median", *rivals, "note"], lines)
+
+
+def targets(entries: list[Entry]) -> str:
+    lines = [
+        [
+            e["group"].split(" (")[0],
+            e["extra_info"]["label"],
+            t["wording"],
+            f"{t['value']:.3g}",
+            "met" if t["met"] else "**missed**",
+        ]
+        for e in entries
+        for t in e["extra_info"]["targets"]
+    ]
+    return table(["benchmark", "case", "target", "measured", "verdict"], lines)
+
+
+def ridge_table(entry: Entry) -> str:
+    ridge = entry["extra_info"]["ridge"]
+    lines = [
+        [
+            f"{name}, median / mean",
+            *(
+                f"{q[1]:.3g} / {mean:.3g}"
+                for q, mean in zip(quartiles, ridge["means"][name], strict=True)
+            ),
+        ]
+        for name, quartiles in ridge["quartiles"].items()
+    ]
+    return table([f"{entry['extra_info']['label']}: labels", *map(str, ridge["sizes"])], lines)
+
+
+def plot_for(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any] | None:
+    group, info = entries[0]["group"], entries[0]["extra_info"]
+    if group.startswith("One draw"):
+        hardware = f"{machine['threads']} threads of {machine['CPU']}; GPU: {machine['GPU'].split(' (')[0]}"
+        return f"msd-{entries[0]['params']['dtype']}.png", figures.main_comparison(
+            entries, hardware
+        )
+    if "rows" in info:
+        return "time-against-n.png", figures.time_against_n(entries)
+    return ("ridge-loss.png", figures.ridge_losses(entries)) if "ridge" in info else None
+
+
+def sections(run: dict[str, Any], folder: Path) -> Iterator[str]:
+    entries, machine = run["benchmarks"], run["gpuvol"]
+    yield "# gpuvol benchmarks"
+    yield table(
+        ["date", run["datetime"][:10]], [[key, str(value)] for key, value in machine.items()]
+    )
+    yield "Each case was timed in turn with its rivals. In brackets: a rival's time over the case's."
+    yield f"## Targets\n\n{targets(entries)}"
+    for group in dict.fromkeys(entry["group"] for entry in entries):
+        own = [entry for entry in entries if entry["group"] == group]
+        yield f"## {group}"
+        yield from map(ridge_table, own) if "ridge" in own[0]["extra_info"] else [timings(own)]
+        if plot := plot_for(own, machine):
+            plot[1].savefig(folder / plot[0])
+            yield f"![{group}]({plot[0]})"
+    if run["skipped"]:
+        yield f"## Skipped\n\n{table(['case', 'reason'], list(run['skipped'].items()))}"
+
+
+def write_report(path: Path) -> Path:
+    text = "\n\n".join(sections(json.loads(path.read_text(encoding="utf-8")), path.parent))
+    path.with_name("report.md").write_text(text + "\n", encoding="utf-8")
+    return path.with_name("report.md")
+
+
+if __name__ == "__main__":
+    print("wrote", write_report(Path(sys.argv[1])))

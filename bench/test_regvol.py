@@ -1,0 +1,83 @@
+"""RegVol, and its h-update alone."""
+
+import numpy as np
+import pytest
+
+import gpuvol
+from bench import baselines
+from gpuvol.backends.cpu.block import CpuBlock
+from gpuvol.runtime.threads import own_threads
+
+GROUP = "The h-update at 463,715 × 90 (generated)"
+FUSED_ONE, PRODUCT, UNFUSED = "fused, 1 draw", "X @ v", "h -= (X @ v)**2"
+
+
+def test_against_numpy(race, dataset):
+    data, rng = dataset("cadata"), np.random.default_rng(0)
+    X, size = data.X, data.X.shape[1]
+    race.run(
+        "RegVol",
+        data.title,
+        lambda: gpuvol.volume_sample(X, size, method="regvol", rng=rng),
+        {"plain NumPy": lambda: baselines.regvol(X, size, rng)},
+        most_rounds=5,
+    )
+    race.at_least(5, "plain NumPy")
+
+
+def in_mid_draw(block, X, n_draws):
+    root = np.triu(np.linalg.inv(np.linalg.cholesky(X.T @ X).T))
+    removals = block.removals(np.ones(len(X), dtype=bool), np.arange(n_draws), None)
+    removals.restart(np.array([root] * n_draws))
+    removals.remove(range(1))
+    return removals
+
+
+def unfused(X, v, h):
+    def update():
+        h[...] -= (X @ v) ** 2
+
+    return update
+
+
+def operands(X, n_draws):
+    shape = () if n_draws == 1 else (n_draws,)
+    return np.full((X.shape[1], *shape), 1e-9), np.ones((len(X), *shape))
+
+
+def note_bandwidth(race, X, n_draws):
+    race.info["note"] = f"{(X.nbytes + 16 * len(X) * n_draws) / race.seconds / 1e9:.1f} GB/s"
+
+
+@pytest.mark.parametrize("n_draws", [1, 32])
+def test_h_update(race, msd, n_draws):
+    def fused(count):
+        with own_threads():
+            removals = in_mid_draw(CpuBlock(msd), msd, count)
+
+        def update():
+            with own_threads():
+                removals.downdate()
+
+        return update
+
+    v, h = operands(msd, n_draws)
+    rivals = {PRODUCT: lambda: msd @ v, UNFUSED: unfused(msd, v, h)}
+    if n_draws == 1:
+        race.run(GROUP, FUSED_ONE, fused(1), rivals)
+        race.at_most(1, PRODUCT)
+    else:
+        race.run(GROUP, f"fused, {n_draws} draws", fused(n_draws), rivals | {FUSED_ONE: fused(1)})
+        race.at_most(8, FUSED_ONE)
+    note_bandwidth(race, msd, n_draws)
+
+
+@pytest.mark.parametrize("n_draws", [1, 32])
+def test_h_update_on_the_gpu(cupy, finished, race, msd, n_draws):
+    from gpuvol.backends.cuda.block import CudaBlock
+
+    X, v, h = map(cupy.asarray, (msd, *operands(msd, n_draws)))
+    fused = finished(in_mid_draw(CudaBlock(X), msd, n_draws).downdate)
+    rivals = {PRODUCT: finished(lambda: X @ v), UNFUSED: finished(unfused(X, v, h))}
+    race.run(f"{GROUP}, on the GPU", f"fused, {n_draws} at once", fused, rivals)
+    note_bandwidth(race, msd, n_draws)
