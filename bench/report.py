@@ -49,24 +49,18 @@ def targets(entries: list[Entry]) -> str:
 
 
 def ridge_table(entry: Entry) -> str:
-    ridge = entry["extra_info"]["ridge"]
-    lines = [
-        [
-            f"{name}, median / mean",
-            *(
-                f"{q[1]:.3g} / {mean:.3g}"
-                for q, mean in zip(quartiles, ridge["means"][name], strict=True)
-            ),
-        ]
-        for name, quartiles in ridge["quartiles"].items()
-    ]
+    ridge, lines = entry["extra_info"]["ridge"], []
+    for name, quartiles in ridge["quartiles"].items():
+        pairs = zip(quartiles, ridge["means"][name], strict=True)
+        lines.append([f"{name}, median / mean", *(f"{q[1]:.3g} / {m:.3g}" for q, m in pairs)])
     return table([f"{entry['extra_info']['label']}: labels", *map(str, ridge["sizes"])], lines)
 
 
 def plot_for(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any] | None:
     group, info = entries[0]["group"], entries[0]["extra_info"]
     if group.startswith("One draw"):
-        hardware = f"{machine['threads']} threads of {machine['CPU']}; GPU: {machine['GPU'].split(' (')[0]}"
+        gpu = machine["GPU"].split(" (")[0]
+        hardware = f"{machine['threads']} threads of {machine['CPU']}; GPU: {gpu}"
         return f"msd-{entries[0]['params']['dtype']}.png", figures.main_comparison(
             entries, hardware
         )

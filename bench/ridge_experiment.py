@@ -9,7 +9,16 @@ from gpuvol import evaluation
 from gpuvol.runtime.arrays import Floats
 
 _LABELS_PER_COLUMN = (0.5, 0.75, 1, 1.5, 2, 3, 5, 10)
-_DIMENSION_SHARES = (0.999, 0.99, 0.9, 0.75, 0.5, 0.25)  # the candidates for λ, by d_λ / d
+_DIMENSION_SHARES = (
+    0.99999,
+    0.9999,
+    0.999,
+    0.99,
+    0.9,
+    0.75,
+    0.5,
+    0.25,
+)  # the candidates for λ, by d_λ / d
 
 
 def run(X: Floats, y: Floats, n_runs: int) -> dict[str, Any]:

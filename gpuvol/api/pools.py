@@ -5,7 +5,6 @@ import os
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from gpuvol.api import checks
@@ -15,7 +14,7 @@ from gpuvol.backends.protocol import Pool
 from gpuvol.backends.readers import ArrayReader, ColumnsReader, Reader, SparseReader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.backends.streamed import pool_of
-from gpuvol.runtime.kinds import is_frame, is_instance, is_on_gpu
+from gpuvol.runtime.kinds import is_frame, is_instance, is_on_gpu, is_sparse
 
 BACKENDS = ("auto", "numpy", "cupy")
 
@@ -83,7 +82,7 @@ def _host_rows(X: Any) -> NDArray[Any] | Reader:
         X = _mapped_npy(X)
     if hasattr(X, "npartitions") and hasattr(X, "to_dask_array"):
         raise TypeError("X is a Dask data frame; pass X.to_dask_array(), which gathers nothing")
-    if scipy.sparse.issparse(X):
+    if is_sparse(X):
         checks.real_dtype(X.dtype, "X")
         checks.matrix_shape(X.shape)
         return SparseReader(X)

@@ -16,6 +16,10 @@ def is_frame(value: Any) -> bool:
     return is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")
 
 
+def is_sparse(value: Any) -> bool:
+    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
+
+
 def is_on_gpu(value: Any) -> bool:
     if hasattr(type(value), "__dlpack_device__"):
         try:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from gpuvol.backends.cpu.panels import aligned_zeros
-from gpuvol.backends.cpu.simd import LANES, row_dots
+from gpuvol.backends.cpu.simd import LANES
+from gpuvol.backends.cpu.tiles import row_dots
 from gpuvol.runtime.arrays import Floats, Positions, round_up
 from gpuvol.runtime.jit import compiled
 
@@ -44,7 +45,7 @@ def _accept(
         for j in range(rank):
             row[j] = rows[proposal, j]
         for i in range(0, n_free, LANES):
-            row_dots(address + i * step, step, rank, work, 1, work, i)
+            row_dots(address + i * step, step, rank, work, i)
         length = 0.0
         for i in range(n_free):
             length += parts[i] * parts[i]

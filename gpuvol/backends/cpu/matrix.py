@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.panels import PanelKernels
-from gpuvol.backends.cpu.source import Source, source_of
+from gpuvol.backends.cpu.simd import LANES
+from gpuvol.backends.cpu.source import Source, gather, source_of
 from gpuvol.backends.cpu.wide_rows import WIDE, BlasKernels
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, Rows, positions_of, spans
 from gpuvol.runtime.threads import parallel_for, parallel_map
@@ -27,12 +28,15 @@ class Matrix:
         return source_of(self.array)  # never stored: a copy or a pickle of self moves the array
 
     def take(self, rows: Positions) -> Floats:
-        array, out = self.array, np.empty((len(rows), self.array.shape[1]))
-
-        def copy(span: slice) -> None:
-            out[span] = array[rows[span]]
-
-        parallel_for(copy, spans(len(rows), (1 << 16) // array.shape[1]), work=8 * out.size)
+        source, out = self.source, np.empty((len(rows), self.array.shape[1]))
+        rows = np.ascontiguousarray(rows, dtype=np.int64)
+        parallel_for(
+            lambda span: gather(
+                source, rows[span], np.empty((1, source.n_columns + LANES)), out[span]
+            ),
+            spans(len(rows), (1 << 17) // source.n_columns),
+            work=8 * out.size,
+        )
         return out
 
     def grams(self, groups: Sequence[Rows], basis: Floats | None) -> Floats:

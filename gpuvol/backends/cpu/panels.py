@@ -10,15 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.backends.cpu.simd import (
-    LANES,
-    TILE_COLUMNS,
-    TILE_ROWS,
-    gram_tile,
-    half_gram_tile,
-    product_tile,
-)
+from gpuvol.backends.cpu.simd import LANES, TILE_COLUMNS, TILE_ROWS
 from gpuvol.backends.cpu.source import CACHE_LINE, Source, load_row, prefetch_row, source_of
+from gpuvol.backends.cpu.tiles import gram_tile, half_gram_tile, product_tile
 from gpuvol.backends.protocol import through
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, round_up
 from gpuvol.runtime.jit import compiled

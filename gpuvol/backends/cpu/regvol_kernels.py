@@ -4,15 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvol.backends.cpu.simd import LANES, prefetch, row_dots
-from gpuvol.backends.cpu.source import CACHE_LINE, FLOAT64, Source, load_in_basis, load_row
+from gpuvol.backends.cpu.simd import LANES, prefetch
+from gpuvol.backends.cpu.source import FLOAT64, Source, load_in_basis, load_row, prefetch_row
+from gpuvol.backends.cpu.tiles import COLUMN_RUN, downdate_columns, downdate_rows
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import H_MIN
 from gpuvol.runtime.counter_rng import uniform
 from gpuvol.runtime.jit import compiled
 
 _STREAMS_FROM_MEMORY = 4 << 20  # bytes; a smaller X stays in cache and needs no prefetch
-_PREFETCH_ROWS = 2 * LANES
+
+Span = tuple[int, int, int]  # the arguments of a range
 
 
 class Draws(NamedTuple):
@@ -91,37 +93,40 @@ def pick(source: Source, basis: Floats, draws: Draws, draw: int, step: int, work
 
 @compiled
 def downdate(
-    source: Source, draws: Draws, which: tuple[int, int], segments: tuple[int, int], work: Floats
+    source: Source, draws: Draws, which: tuple[int, int], segments: Span, work: Floats
 ) -> None:
     """hⱼ -= (xⱼᵀv)² and the segment sums, for all the draws in one read of the rows."""
-    h, n_rows = draws.h, draws.alive.shape[1]
-    height = h.shape[1] // draws.sums.shape[1]
-    in_place = source.dtype == FLOAT64 and source.column_step == 8
-    streaming = in_place and n_rows * source.row_step > _STREAMS_FROM_MEMORY
-    for segment in range(segments[0], segments[1]):
+    h, v, n_rows, d = draws.h, draws.v, draws.alive.shape[1], source.n_columns
+    height, n_draws = h.shape[1] // draws.sums.shape[1], which[1] - which[0]
+    by_columns = source.dtype == FLOAT64 and source.row_step == 8
+    # Rows that are used several times are worth copying to where they are aligned.
+    in_place = source.dtype == FLOAT64 and source.column_step == 8 and n_draws <= 2
+    rows_per_fetch = LANES // n_draws + 1 if n_rows * source.row_step > _STREAMS_FROM_MEMORY else 0
+    for segment in range(*segments):
         first = segment * height
         count = min(height, n_rows - first)
         address, step = source.address + first * source.row_step, source.row_step
+        if by_columns and count % COLUMN_RUN == 0:
+            for draw in range(which[0], which[1]):
+                for line in range(0, count, COLUMN_RUN):
+                    rows = address + 8 * line
+                    downdate_columns(rows, source.column_step, d, v, h, draw, first + line, H_MIN)
+                draws.sums[draw, segment] = _total(h[draw], first, first + count)
+            continue
         if not in_place or count % LANES:
             for line in range(count):
-                load_row(source, first + line, work, 1 + line)
-            step = work.strides[0]
-            address = np.int64(work.ctypes.data) + step
+                load_row(source, first + line, work, line)
+            address, step = np.int64(work.ctypes.data), work.strides[0]
+        upcoming = first + height
         for draw in range(which[0], which[1]):
+            next_h = np.int64(h.ctypes.data) + draw * h.strides[0] + 8 * (first + height)
             for line in range(0, count, LANES):
-                rows = address + line * step
-                if streaming and draw == which[0]:
-                    for offset in range(0, LANES * step, CACHE_LINE):
-                        prefetch(rows + _PREFETCH_ROWS * step + offset)
-                row_dots(rows, step, source.n_columns, draws.v, draw, work, line)
-            total = 0.0
-            for line in range(count):
-                row = np.uint64(first + line)  # unsigned: no wraparound test, so it vectorizes
-                left = h[draw, row] - work[0, line] * work[0, line]
-                left = left if left > H_MIN else 0.0
-                h[draw, row] = left
-                total += left
-            draws.sums[draw, segment] = total
+                prefetch(next_h + 8 * line)  # the next segment, spread over this one's arithmetic
+                for _ in range(min(rows_per_fetch, first + 2 * height - upcoming)):
+                    prefetch_row(source, upcoming)
+                    upcoming += 1
+                downdate_rows(address + line * step, step, d, v, h, draw, first + line, H_MIN)
+            draws.sums[draw, segment] = _total(h[draw], first, first + count)
 
 
 @compiled
@@ -129,6 +134,9 @@ def run(
     source: Source, basis: Floats, draws: Draws, draw: int, steps: tuple[int, int], work: Floats
 ) -> None:
     """The paper's loop for one draw, for rows few enough to stay in cache."""
+    last = draws.sums.shape[1] - 1
     for step in range(steps[0], steps[1]):
         pick(source, basis, draws, draw, step, work)
-        downdate(source, draws, (draw, draw + 1), (0, draws.sums.shape[1]), work)
+        # To and fro, so that each sweep begins with the rows that are nearest in cache.
+        segments = (0, last + 1, 1) if step % 2 else (last, -1, -1)
+        downdate(source, draws, (draw, draw + 1), segments, work)

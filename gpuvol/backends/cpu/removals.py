@@ -6,6 +6,7 @@ from gpuvol.backends.cpu import regvol_kernels as kernels
 from gpuvol.backends.cpu.matrix import Matrix
 from gpuvol.backends.cpu.panels import aligned_zeros, padded_width
 from gpuvol.backends.cpu.source import row_basis
+from gpuvol.backends.cpu.tiles import COLUMN_RUN
 from gpuvol.backends.protocol import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions, round_up, spans
 from gpuvol.runtime.clocks import H_MIN
@@ -22,7 +23,9 @@ class CpuRemovals:
         self._positions = np.arange(len(alive))
         self._alive = np.tile(alive, (len(keys), 1))
         self._n_columns = matrix.array.shape[1]
-        self._height = int(np.clip(round_up(3072 // self._n_columns, 32), 32, 256))  # fits L1
+        self._height = int(
+            np.clip(2048 // self._n_columns // COLUMN_RUN * COLUMN_RUN, 32, 256)
+        )  # fits L1
         self._kernel_basis = row_basis(basis)
 
     def grams(self) -> Floats:
@@ -46,13 +49,19 @@ class CpuRemovals:
         )
 
     def _drop_dead_rows(self) -> None:
-        """Once the rows alive in any draw are few, go on with a packed copy of them."""
+        """Once the rows alive in any draw are few, go on with a copy of them in Fortran order."""
         rows = np.flatnonzero(self._alive.any(axis=0))
         if 8 * len(rows) * self._n_columns <= BLOCK_BYTES:
-            packed = aligned_zeros(len(rows), self._n_columns)
-            packed[:] = self._matrix.array[rows]
-            self._matrix, self._positions = Matrix(packed), self._positions[rows]
-            self._alive = self._alive.take(rows, axis=1)
+            height = round_up(len(rows), COLUMN_RUN)  # the rows beyond are zero and dead
+            packed = aligned_zeros(self._n_columns, height).T
+            packed[: len(rows)] = self._matrix.array[rows]
+            alive = np.zeros((len(self._keys), height), dtype=bool)
+            alive[:, : len(rows)] = self._alive[:, rows]
+            self._matrix, self._positions, self._alive = (
+                Matrix(packed),
+                self._positions[rows],
+                alive,
+            )
 
     def remove(self, steps: range) -> None:
         source, draws, basis = self._matrix.source, self._draws, self._kernel_basis
@@ -80,15 +89,15 @@ class CpuRemovals:
         n_tasks = round_up(entries // _TASK_ENTRIES + 1, 2)
         parallel_for(
             lambda span: kernels.downdate(
-                source, draws, everyone, (span.start, span.stop), self._workspace()
+                source, draws, everyone, (span.start, span.stop, 1), self._workspace()
             ),
             spans(n_segments, -(-n_segments // n_tasks)),
             work=8 * entries * len(self._keys),
         )
 
     def _workspace(self) -> Floats:
-        """A line for one segment's dot products, then room for its rows."""
-        return aligned_zeros(1 + self._height, max(self._height, padded_width(self._n_columns)))
+        """Room for one segment's rows."""
+        return aligned_zeros(self._height, padded_width(self._n_columns))
 
     def survivors(self) -> Positions:
         return self._positions[np.nonzero(self._alive)[1]].reshape(len(self._keys), -1)

@@ -18,7 +18,7 @@ from gpuvol.backends.cpu.simd import (
     intrinsic,
     prefetch,
 )
-from gpuvol.runtime.arrays import Floats
+from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.jit import compiled
 
 DTYPES = tuple(np.dtype(code) for code in "f8 f4 i8 i4 i2 i1 u8 u4 u2 u1 ?".split())  # noqa: SIM905
@@ -113,6 +113,15 @@ def prefetch_row(source: Source, row: int) -> None:
         while address < first + source.n_columns * source.column_step:
             prefetch(address)
             address += CACHE_LINE
+
+
+@compiled
+def gather(source: Source, rows: Positions, padded_line: Floats, out: Floats) -> None:
+    for index in range(len(rows)):
+        prefetch_row(source, rows[min(index + 4, len(rows) - 1)])
+        load_row(source, rows[index], padded_line, 0)
+        for column in range(source.n_columns):
+            out[index, column] = padded_line[0, column]
 
 
 def row_basis(basis: Floats | None) -> Floats:

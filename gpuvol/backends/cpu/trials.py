@@ -4,8 +4,9 @@ import numpy as np
 
 from gpuvol.backends.cpu.matrix import Matrix
 from gpuvol.backends.cpu.panels import aligned_zeros
-from gpuvol.backends.cpu.simd import LANES, prefetch, update_and_multiply
+from gpuvol.backends.cpu.simd import LANES, prefetch
 from gpuvol.backends.cpu.source import Source, load_in_basis, prefetch_row, row_basis
+from gpuvol.backends.cpu.tiles import update_and_multiply
 from gpuvol.runtime.arrays import Floats, Positions, round_up
 from gpuvol.runtime.clocks import H_MIN
 from gpuvol.runtime.counter_rng import uniform

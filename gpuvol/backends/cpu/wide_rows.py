@@ -25,7 +25,7 @@ class BlasKernels:
 
     def _load(self, rows: Rows) -> Floats:
         index = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
-        return np.require(self._array[index], np.float64, "CA")
+        return np.require(self._array[index], np.float64, ["C", "A"])
 
     def gram_and_ceilings(self, rows: Rows) -> tuple[Floats, Floats]:
         values = self._load(rows)
