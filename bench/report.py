@@ -75,7 +75,7 @@ def sections(run: dict[str, Any], folder: Path) -> Iterator[str]:
     yield table(
         ["date", run["datetime"][:10]], [[key, str(value)] for key, value in machine.items()]
     )
-    yield "Each case was timed in turn with its rivals. In brackets: a rival's time over the case's."
+    yield "Each case was timed in turn with its rivals. In brackets: their time over its own."
     yield f"## Targets\n\n{targets(entries)}"
     for group in dict.fromkeys(entry["group"] for entry in entries):
         own = [entry for entry in entries if entry["group"] == group]

@@ -1,5 +1,3 @@
-import sys
+from gpuvol.cli.main import run_process
 
-from gpuvol.cli.main import main
-
-sys.exit(main())
+run_process()

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvol
-from gpuvol.backends import streamed
-from gpuvol.backends.cpu.source import DTYPES
+from gpuvol.runtime import memory
+from gpuvol.runtime.arrays import DTYPES
 
 X = np.random.default_rng(0).integers(0, 9, (200, 4)).astype(float)
 
@@ -45,7 +45,7 @@ FORMS = {
 @pytest.mark.parametrize("method", ["regvol", "sequential", "fastregvol"])
 @pytest.mark.parametrize("form", FORMS)
 def test_same_rows_from_any_container(monkeypatch, form, method, block_bytes):
-    monkeypatch.setattr(streamed, "BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(memory, "BLOCK_BYTES", block_bytes)
     expected = gpuvol.volume_sample(X, 6, lam=1, method=method, rng=0)
     assert_array_equal(
         gpuvol.volume_sample(FORMS[form](X), 6, lam=1, method=method, rng=0), expected

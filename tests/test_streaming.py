@@ -8,7 +8,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvol
-from gpuvol.backends import readers, streamed
+from gpuvol.backends import readers
+from gpuvol.runtime import memory
 from tests.support.laws import BATCHED, SIGNIFICANCE
 
 SPARSE = scipy.sparse.random_array((5000, 12), density=0.1, format="csr", rng=0)
@@ -18,7 +19,7 @@ OPTIONS = {"size": 15, "lam": 0.1, "method": "fastregvol", "rng": 0, "keep": [40
 
 @pytest.fixture(autouse=True)
 def _small_blocks(monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCK_BYTES", X.nbytes // 7)
+    monkeypatch.setattr(memory, "BLOCK_BYTES", X.nbytes // 7)
 
 
 @pytest.mark.parametrize(
@@ -55,12 +56,12 @@ def test_a_npy_file_is_read_in_order(tmp_path, monkeypatch):
         assert_array_equal(
             gpuvol.volume_sample(pool, **OPTIONS), gpuvol.volume_sample(X, **OPTIONS)
         )
-        one_pass = list(range(0, 5000, streamed.block_rows(12)))
-        assert starts in (one_pass * 3, one_pass * 4)
+        one_pass = list(range(0, 5000, memory.block_rows(12)))
+        assert starts in (one_pass * 2, one_pass * 3)
 
 
 def test_forward_sampling_from_blocks(monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCK_BYTES", 300)
+    monkeypatch.setattr(memory, "BLOCK_BYTES", 300)
     case = BATCHED["few heavy rows"]
     draws = gpuvol.volume_sample(scipy.sparse.csr_array(case.X), case.size, n_draws=3000, rng=0)
     assert case.p_value(draws) > SIGNIFICANCE

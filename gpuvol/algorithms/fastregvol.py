@@ -85,17 +85,22 @@ def run_clocks(
 def _sweep_and_prepare(
     problem: Problem, clocks: Clocks, schedule: Schedule, report: Report
 ) -> tuple[Floats, Gathered]:
-    """The sweep sums XᵀX anyway, so for well-conditioned columns it is the only pass over X."""
-    if problem.pool.resident and not problem.is_prepared:
+    """The sweep sums XᵀX anyway, so well-conditioned columns need no survey pass of their own."""
+    pool, grams = problem.pool, None
+    if pool.resident and not problem.is_prepared:
         try:
             with np.errstate(all="ignore"):
                 frame = problem.stored_frame()
-                floors, gathered = sweep(problem.pool, frame, clocks, schedule, report)
+                floors, gathered = sweep(pool, frame, clocks, schedule, report)
             if problem.adopt_gram(floors[-1], frame):
                 return floors, gathered
         except np.linalg.LinAlgError:
             pass  # the survey below finds a better frame, or says what is wrong with X
-    return sweep(problem.pool, problem.frame, clocks, schedule, report)
+    elif not problem.is_prepared:
+        every = range(schedule.n_batches)
+        grams = problem.survey_with(lambda b: b.batches(clocks, schedule.edges).grams(every, None))
+    frame = problem.frame
+    return sweep(pool, frame, clocks, schedule, report, grams if frame.basis is None else None)
 
 
 def _last_alive(

@@ -1,12 +1,12 @@
 """A pool with its regularizer, and the coordinates in which it is safe to work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gpuvol.algorithms import linalg
-from gpuvol.algorithms.survey import Survey, survey
+from gpuvol.algorithms.survey import Rider, Survey, survey
 from gpuvol.backends.protocol import Pool
 from gpuvol.runtime.arrays import Floats, Positions
 
@@ -62,6 +62,12 @@ class Problem:
         if self._survey is None:
             self._survey = survey(self.pool, self.keep)
         return self._survey
+
+    def survey_with(self, rider: Rider) -> Floats:
+        """Survey the pool now, and sum `rider` over its blocks in the same pass."""
+        found = survey(self.pool, self.keep, rider)
+        self._survey = replace(found, ridden=None)
+        return found.ridden
 
     @property
     def is_prepared(self) -> bool:

@@ -1,7 +1,9 @@
 """The first pass over a pool: count the rows, find bad entries, and take a root of XᵀX."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from gpuvol.algorithms import linalg
 from gpuvol.backends.protocol import Block, Pool
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.memory import BLOCK_BYTES
+
+Rider = Callable[[Block], Floats]
 
 SMALLEST_COLUMN, LARGEST_ENTRY = 1e-280, 1e280
 
@@ -38,10 +42,12 @@ class Survey:
     root: Floats  # rootᵀ root = XᵀX
     kept_rows: Floats
     flaw: Flaw | None = None  # the first, if any; the root then means nothing
+    ridden: Any = 0.0
 
 
-def survey(pool: Pool, keep: Positions) -> Survey:
-    found = pool.fold(partial(_survey_block, keep), _merge)
+def survey(pool: Pool, keep: Positions, rider: Rider | None = None) -> Survey:
+    """A `rider` is summed over the blocks in the same pass."""
+    found = pool.fold(partial(_survey_with_rider, keep, rider), _merge)
     if found.flaw:
         raise found.flaw.error()
     faint = np.flatnonzero(linalg.column_norms(found.root) < SMALLEST_COLUMN)
@@ -68,6 +74,11 @@ def _first_flaw(values: Floats, rows: Positions) -> Flaw | None:
         return None
     line, column = np.unravel_index(bad.argmax(), bad.shape)
     return Flaw(int(rows[line]), int(column), float(values[line, column]))
+
+
+def _survey_with_rider(keep: Positions, rider: Rider | None, block: Block) -> Survey:
+    found = _survey_block(keep, block)
+    return replace(found, ridden=rider(block)) if rider else found
 
 
 def _survey_block(keep: Positions, block: Block) -> Survey:
@@ -115,9 +126,12 @@ def _locate_flaw(block: Block) -> Flaw | None:
 
 def _merge(left: Survey, right: Survey) -> Survey:
     flaw = left.flaw or (right.flaw and replace(right.flaw, row=left.n_rows + right.flaw.row))
+    with np.errstate(all="ignore"):  # the rider knew nothing of X's scale or flaws
+        ridden = left.ridden + right.ridden
     return Survey(
         left.n_rows + right.n_rows,
         linalg.stack_roots(left.root, right.root),
         np.vstack([left.kept_rows, right.kept_rows]),
         flaw,
+        ridden,
     )

@@ -6,6 +6,7 @@ and nothing is ever subtracted. A row that fails its first trial even then is su
 The rest are *suspects*.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,18 +33,25 @@ class Gathered:
 
 
 def sweep(
-    pool: Pool, frame: Frame, clocks: Clocks, schedule: Schedule, report: Report
+    pool: Pool,
+    frame: Frame,
+    clocks: Clocks,
+    schedule: Schedule,
+    report: Report,
+    grams: Floats | None = None,
 ) -> tuple[Floats, Gathered]:
     """Return the floors, and the suspects with any rows to be handed over.
 
-    ``floors[b]`` is the regularizer plus the Gram matrix of all batches before b.
+    ``floors[b]`` is the regularizer plus the Gram matrix of all batches before b. `grams`
+    holds the batches' own, if an earlier pass has summed them.
     """
     if pool.resident:
         grams, gathered = _sweep_block(pool.as_block(), frame, clocks, schedule, None, report)
         return _floors(frame, grams), gathered
     # A block sees too few of the later rows to screen its own, so this takes two passes.
-    everything = list(range(schedule.n_batches))
-    floors = _floors(frame, batch_grams(pool, frame, clocks, schedule.edges, everything))
+    if grams is None:
+        grams = batch_grams(pool, frame, clocks, schedule.edges, range(schedule.n_batches))
+    floors = _floors(frame, grams)
     report(0.5)
     screens = [inverse_root(floors[stage.start]) for stage in schedule.stages]
     gathered = pool.fold(
@@ -55,7 +63,7 @@ def sweep(
 
 
 def batch_grams(
-    pool: Pool, frame: Frame, clocks: Clocks, edges: Floats, batches: list[int]
+    pool: Pool, frame: Frame, clocks: Clocks, edges: Floats, batches: Sequence[int]
 ) -> Floats:
     return pool.fold(lambda block: block.batches(clocks, edges).grams(batches, frame.basis), np.add)
 

@@ -1,9 +1,10 @@
 """Data frames as design matrices."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from gpuvol.api.leverage import lam_for_dimension
+import gpuvol
 from gpuvol.tables.design import Choices, Design, build_design
 from gpuvol.tables.frames import as_table
 
@@ -54,6 +55,7 @@ def _listed(names: Any) -> list[str]:
 
 def default_lam(design: Design, n_labels: int, backend: str) -> float:
     """0 if the labels can determine every coefficient; otherwise two labels for each of d_λ."""
-    if n_labels >= len(design.names) or not lam_for_dimension(design.X, n_labels, backend=backend):
+    if n_labels >= len(design.names):
         return 0.0
-    return float(f"{lam_for_dimension(design.X, n_labels / 2, backend=backend):.3g}")
+    lam_for = partial(gpuvol.lam_for_dimension, design.X, backend=backend)
+    return float(f"{lam_for(n_labels / 2):.3g}") if lam_for(n_labels) else 0.0

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.api import checks
-from gpuvol.backends.cpu.block import CpuBlock, readable_in_place
+from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cuda import probe
 from gpuvol.backends.protocol import Pool
 from gpuvol.backends.readers import ArrayReader, ColumnsReader, Reader, SparseReader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.backends.streamed import pool_of
+from gpuvol.runtime.arrays import DTYPES
 from gpuvol.runtime.kinds import is_frame, is_instance, is_on_gpu, is_sparse
 
 BACKENDS = ("auto", "numpy", "cupy")
@@ -91,7 +92,7 @@ def _host_rows(X: Any) -> NDArray[Any] | Reader:
         return ColumnsReader(_numeric_columns(X))
     array = checks.real_array(X, "X")
     checks.matrix_shape(array.shape)
-    return array if readable_in_place(array) and not _is_mapped(array) else ArrayReader(array)
+    return array if array.dtype in DTYPES and not _is_mapped(array) else ArrayReader(array)
 
 
 def _mapped_npy(path: str | os.PathLike[str]) -> NDArray[Any]:

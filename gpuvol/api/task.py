@@ -58,9 +58,10 @@ class Task:
                 f"size is {size:,}, but X has only {problem.n_candidates:,} rows{which}; "
                 "ask for no more than that"
             )
-        # The first test spares a pass over X.
-        if size < np.count_nonzero(problem.penalties == 0) and size < problem.smallest_size():
-            raise self._too_few(size)
+        if size < np.count_nonzero(problem.penalties == 0):
+            problem.prepare()
+            if size < problem.smallest_size():
+                raise self._too_few(size)
         return int(size)
 
     def _too_few(self, size: int) -> ValueError:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.backends.cpu.block import readable_in_place
 from gpuvol.runtime import memory
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import DTYPES, Floats, Positions
 
 
 def require_room_for_copy(shape: tuple[int, int]) -> None:
@@ -53,13 +52,13 @@ class ArrayReader(Reader):
 
     def read(self, rows: slice) -> NDArray[Any]:
         # The copy reads a file front to back, which the kernels' gathering would not.
-        return np.array(self._array[rows], None if readable_in_place(self._array) else np.float64)
+        return np.array(self._array[rows], None if self._array.dtype in DTYPES else np.float64)
 
     def take(self, rows: Positions) -> Floats:
         return np.ascontiguousarray(self._array[rows], dtype=np.float64)
 
     def whole(self) -> NDArray[Any]:
-        return self._array if readable_in_place(self._array) else super().whole()
+        return self._array if self._array.dtype in DTYPES else super().whole()
 
 
 class ColumnsReader(Reader):

@@ -10,7 +10,7 @@ from gpuvol.backends.protocol import Block, Pool, Summary
 from gpuvol.backends.readers import Reader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.runtime.arrays import Floats, Positions, spans
-from gpuvol.runtime.memory import BLOCK_BYTES
+from gpuvol.runtime.memory import block_rows
 
 
 class StreamedPool:
@@ -48,7 +48,3 @@ def pool_of(
     if reader.shape[0] <= block_rows(reader.shape[1]):
         return ResidentPool(make_block(reader.read(slice(None)), 0), on_gpu=on_gpu)
     return StreamedPool(reader, make_block, on_gpu=on_gpu)
-
-
-def block_rows(n_columns: int) -> int:
-    return max(BLOCK_BYTES // (8 * n_columns), 1)

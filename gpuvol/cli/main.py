@@ -1,10 +1,12 @@
 """Run a command, and turn whatever goes wrong into one line."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from gpuvol.cli.arguments import build_parser
 from gpuvol.cli.output import say
@@ -28,6 +30,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"gpuvol {arguments.command}: error: {_one_line(error)}")
         return 1
     return int(status or 0)
+
+
+def run_process() -> NoReturn:
+    """The entry point. Collecting the libraries' many objects would slow both start and exit."""
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _one_line(error: Exception) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.api.sampler import VolumeSampler
+import gpuvol
 from gpuvol.cli.output import check_output, print_json, say, write_csv
 from gpuvol.cli.pool import PoolFile, seed_of
 from gpuvol.runtime.arrays import NO_ROWS
@@ -39,7 +39,7 @@ def _select(arguments: Namespace) -> None:
             f"--size is {size:,}, but only {n_rows - len(keep):,} rows are left to choose"
         )
     lam = pool.lam(design, size + len(keep))
-    sampler = VolumeSampler(
+    sampler = gpuvol.VolumeSampler(
         design.X, lam=design.penalties(lam), keep=keep, backend=arguments.backend
     )
     say(f"design matrix: {n_columns} columns with the intercept, rank {sampler.rank}")

@@ -10,6 +10,9 @@ Positions: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
 Rows: TypeAlias = Positions | range  # a range stands for its positions without storing them
 
+# What the CPU kernels read in place.
+DTYPES = tuple(map(np.dtype, ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1", "?"]))
+
 NO_ROWS: Positions = np.empty(0, dtype=np.int64)
 
 

@@ -11,6 +11,10 @@ class TooLargeError(MemoryError, ValueError):
     """The input asks for more memory than there is."""
 
 
+def block_rows(n_columns: int) -> int:
+    return max(BLOCK_BYTES // (8 * n_columns), 1)
+
+
 def available_bytes() -> int:
     import psutil
 

@@ -12,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from importlib import import_module
 from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -33,6 +33,7 @@ _executor: ContextVar[ThreadPoolExecutor | None] = ContextVar("executor", defaul
 
 @cache
 def _blas_libraries() -> list[Any]:
+    import_module("scipy.linalg")  # its BLAS must be loaded before the controller looks
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 

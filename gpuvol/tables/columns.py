@@ -11,13 +11,12 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.tables import dates, numbers
-from gpuvol.tables.table import Cells, Table, is_text
+from gpuvol.tables.table import Cells, Table, is_text, sample_of
 
 Kind: TypeAlias = Literal["number", "date", "category"]
 
 BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n", "?", "-", "--", ".")
 _BLANKS_AMONG_NUMBERS = ("none", "missing")  # among categories these may be real ones
-_SAMPLE = 2000
 
 
 @dataclass(frozen=True)
@@ -67,10 +66,9 @@ class Columns:
             return "date"
         if not is_text(cells):
             return "number" if is_numeric(cells.type) else "category"
-        filled = np.flatnonzero(pc.fill_null(pc.binary_length(cells), 0))
-        sample = cells.take(filled[:: len(filled) // _SAMPLE + 1])
-        if numbers.all_plain(sample):
+        if numbers.all_plain(sample_of(cells)):
             return "number"
+        sample = sample_of(cells.filter(pc.not_equal(cells, "")))
         sample = sample.filter(~is_blank(sample, self._blanks))
         if 2 * len(sample.filter(numbers.reads_as_number(sample))) >= len(sample):
             return "number"

@@ -2,17 +2,19 @@
 
 import re
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.tables.columns import Categories, Kind, plain
 
 MOST_LEVELS = 200
 BLANK_LEVEL = "(blank)"
 
+_CACHED_VALUES = 1 << 16
 _ID_NAME = re.compile(r"(?i:(.*[_ .-])?(id|uuid)|key|idx|index|row|unnamed: \d+)|.*[a-z](Id|ID)")
 
 
@@ -28,6 +30,11 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats) -> "Moments":
+        pieces = (cls._of_piece(values[span]) for span in spans(len(values), _CACHED_VALUES))
+        return reduce(cls.merged, pieces)
+
+    @classmethod
+    def _of_piece(cls, values: Floats) -> "Moments":
         blank = np.isnan(values)
         values = values[~blank] if blank.any() else values
         if not values.size:
@@ -35,8 +42,10 @@ class Moments(NamedTuple):
         low, high = float(values.min()), float(values.max())
         unit = max(-low, high) or 1.0  # so that no square overflows
         scaled = values / unit
+        scaled -= (mean := scaled.mean())
+        spread = float(np.sqrt(scaled @ scaled / len(values)))
         whole = all(np.array_equal(part, np.floor(part)) for part in (values[:100], values))
-        return cls(len(values), unit * scaled.mean(), unit * scaled.std(), low, high, whole)
+        return cls(len(values), unit * mean, unit * spread, low, high, whole)
 
     def merged(self, other: "Moments") -> "Moments":
         filled = self.filled + other.filled

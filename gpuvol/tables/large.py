@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from gpuvol.api import checks
 from gpuvol.backends.readers import Reader
-from gpuvol.backends.streamed import block_rows
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.extras import require_extra
+from gpuvol.runtime.memory import block_rows
 from gpuvol.tables.columns import is_numeric
 from gpuvol.tables.design import Choices, Design, Encoder, describe, encode, standardizer
 from gpuvol.tables.encoders import Moments

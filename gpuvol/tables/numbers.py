@@ -8,9 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats
-from gpuvol.tables.table import Cells, Table, is_text
-
-_SAMPLE = 2000
+from gpuvol.tables.table import Cells, Table, is_text, sample_of
 
 # Applied in order, they leave a sign, digits, and the marks that depend on the locale.
 _TIDYING = [
@@ -62,7 +60,12 @@ def reads_as_number(cells: Cells) -> Cells:
 
 def to_floats(cells: Cells) -> Floats:
     """From a numeric Arrow array, with NaN for null."""
-    return np.asarray(pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    values, first = np.empty(len(cells)), 0
+    for chunk in getattr(cells, "chunks", [cells]):  # each is still in cache when it is copied
+        floats = pc.cast(chunk, pa.float64(), safe=False)
+        values[first : first + len(chunk)] = floats.to_numpy(zero_copy_only=False)
+        first += len(chunk)
+    return values
 
 
 def parse(cells: Cells, decimal: str) -> Floats:
@@ -73,7 +76,7 @@ def parse(cells: Cells, decimal: str) -> Floats:
         except pa.ArrowInvalid:
             pass
     numbers = _where_valid(pc.utf8_trim_whitespace(cells), decimal)
-    values = np.array(to_floats(numbers))
+    values = to_floats(numbers)
     odd = np.flatnonzero(np.isnan(values))  # tidying is slow, and most cells need none
     values[odd] = to_floats(_where_valid(tidied(cells.take(odd)), decimal))
     return values
@@ -113,7 +116,7 @@ def decimal_marks(table: Table) -> Callable[[str], str]:
 
 def _clues(cells: Cells) -> tuple[str | None, str | None]:
     """The mark that the cells show, and otherwise a cell whose value depends on it."""
-    sample = tidied(cells.take(np.arange(0, len(cells), len(cells) // _SAMPLE + 1)))
+    sample = tidied(sample_of(cells))
     marked = sample.filter(pc.match_substring_regex(sample, "[.,]"))
     point, comma = (pc.match_substring_regex(marked, _PATTERNS[mark]) for mark in ".,")
     n_point, n_comma = (len(marked.filter(fits)) for fits in (point, comma))

@@ -69,7 +69,22 @@ class Table(Header):
         return self.columns[self.names.index(name)]
 
     def take(self, rows: Positions) -> Self:
-        return replace(self, columns=tuple(column.take(rows) for column in self.columns))
+        return replace(self, columns=tuple(take(column, rows) for column in self.columns))
+
+
+def take(cells: Cells, rows: Positions) -> Cells:
+    """Arrow's own take first joins all of a column's chunks."""
+    if not isinstance(cells, pa.ChunkedArray) or not 0 < 2000 * len(rows) < len(cells):
+        return cells.take(rows)
+    return pa.concat_arrays([chunk for row in rows for chunk in cells.slice(row, 1).chunks])
+
+
+def sample_of(cells: Cells) -> Cells:
+    """Up to 2,000 cells, in runs from all along the column."""
+    if len(cells) <= 2000:
+        return cells
+    runs = [cells.slice(start, 100) for start in range(0, len(cells), len(cells) // 20 + 1)]
+    return pa.concat_arrays([chunk for run in runs for chunk in getattr(run, "chunks", [run])])
 
 
 def name_key(name: str) -> str:

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvol
 from gpuvol.api import pools
-from gpuvol.backends import streamed
 from gpuvol.backends.cuda import probe
 from gpuvol.cli.main import main
 from gpuvol.generated import MSD_SHAPE, generated_pool
+from gpuvol.runtime import memory
 
 X = generated_pool(600, 5)
 EXPECTED = {"size": 8, "lam": 1.0, "method": "fastregvol", "rng": 0}
@@ -46,7 +46,7 @@ def test_a_host_array_too_large_for_the_gpu_is_streamed(cupy, monkeypatch, lam):
 
     monkeypatch.setattr(device, "free_bytes", lambda: X.nbytes // 2)
     monkeypatch.setattr(device, "SLAB_BYTES", 2000)
-    monkeypatch.setattr(streamed, "BLOCK_BYTES", X.nbytes // 7)
+    monkeypatch.setattr(memory, "BLOCK_BYTES", X.nbytes // 7)
     assert not pools.open_pool(X, "cupy").resident
     assert_array_equal(draw(X, lam=lam, backend="cupy"), draw(X, lam=lam, backend="numpy"))
     assert_allclose(gpuvol.leverage_scores(X, backend="cupy"), gpuvol.leverage_scores(X))

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gpuvol.algorithms import methods
-from gpuvol.backends import streamed
 from gpuvol.generated import generated_pool
+from gpuvol.runtime import memory
 from gpuvol.tables import large
 
 SELECT = "--size 12 --lam 0.5 --seed 2 --target c1"
@@ -27,7 +27,7 @@ def pool(request, gpuvol_cli, monkeypatch):
     for number, start in enumerate(range(0, 6500, 500)):
         frame[start : start + 500].to_parquet(f"parts/part.{number}.parquet", row_group_size=300)
     monkeypatch.setattr(large, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(streamed, "BLOCK_BYTES", 30_000)
+    monkeypatch.setattr(memory, "BLOCK_BYTES", 30_000)
     monkeypatch.setattr(methods, "fastest", lambda *_: "fastregvol")  # so that a seed agrees
     return request.param
 

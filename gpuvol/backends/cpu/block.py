@@ -8,18 +8,13 @@ from numpy.typing import NDArray
 from gpuvol.backends.cpu.batches import CpuBatches
 from gpuvol.backends.cpu.matrix import Matrix
 from gpuvol.backends.cpu.removals import CpuRemovals
-from gpuvol.backends.cpu.source import DTYPES
-from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.runtime.arrays import DTYPES, Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
-
-
-def readable_in_place(array: NDArray[Any]) -> bool:
-    return array.dtype in DTYPES
 
 
 class CpuBlock:
     def __init__(self, array: NDArray[Any], start: int = 0) -> None:
-        self.matrix = Matrix(array if readable_in_place(array) else array.astype(np.float64))
+        self.matrix = Matrix(array if array.dtype in DTYPES else array.astype(np.float64))
         self.start = start
         self.shape: tuple[int, int] = array.shape
 

@@ -18,10 +18,9 @@ from gpuvol.backends.cpu.simd import (
     intrinsic,
     prefetch,
 )
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import DTYPES, Floats, Positions
 from gpuvol.runtime.jit import compiled
 
-DTYPES = tuple(np.dtype(code) for code in "f8 f4 i8 i4 i2 i1 u8 u4 u2 u1 ?".split())  # noqa: SIM905
 FLOAT64 = 0  # its place in DTYPES
 CACHE_LINE = 64
 

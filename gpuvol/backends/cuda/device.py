@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from gpuvol.backends.cuda.launch import DeviceArray, upload
 from gpuvol.backends.readers import Reader
-from gpuvol.backends.streamed import block_rows
 from gpuvol.runtime.arrays import spans
-from gpuvol.runtime.memory import TooLargeError, format_bytes
+from gpuvol.runtime.memory import TooLargeError, block_rows, format_bytes
 
 SLAB_BYTES = 256 << 20  # the most of X that is gathered on the device at once
 _BYTES_PER_ROW = 48  # labels, order and the sort's scratch space
