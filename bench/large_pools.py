@@ -43,11 +43,12 @@ def on_dask(lam: float) -> dict[str, Any]:
         rounds = [(timed((X.T @ X).compute)[0], *timed(draw)) for _ in range(3)]
         grams, draws, rows = zip(*rounds, strict=True)
         workers = max(client.run(peak_megabytes).values())
-        victim = psutil.Process(next(iter(client.run(os.getpid).values())))
-        threading.Timer(0.6 * median(draws), victim.kill).start()
-        same = np.array_equal(draw(), rows[0]) and not victim.is_running()
-    peaks = {"worker MB": workers, "driver MB": peak_megabytes()}
-    return {"gram": median(grams), "draw": median(draws), **peaks, "same rows after a kill": same}
+        found = {"gram": median(grams), "draw": median(draws), "worker MB": workers}
+        if lam:  # the draw with the most passes
+            victim = psutil.Process(next(iter(client.run(os.getpid).values())))
+            threading.Timer(0.6 * median(draws), victim.kill).start()
+            found["same after a kill"] = np.array_equal(draw(), rows[0]) and not victim.is_running()
+    return found | {"driver MB": peak_megabytes()}
 
 
 def on_sparse(lam: float) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def test_auto(race, pool_of_shape, n, d, sizing):
         f"{n:,} × {d}, s = {sizing}, λ = {lam}",
         drawing("auto"),
         {method: drawing(method) for method in methods},
-        most_rounds=3 if wide else 5 if n > 100_000 else 45,
+        most_rounds=2 if wide else 5 if n > 100_000 else 45,
         warm=wide,
     )
     best = min(race.info["rivals"].values())

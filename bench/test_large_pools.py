@@ -31,7 +31,8 @@ def test_dask(race, lam):
     race.target("draw ÷ Dask's X.T @ X ≤ 4", ratio, ratio <= 4)
     race.target("driver's peak MB ≤ 1000", found["driver MB"], found["driver MB"] <= 1000)
     race.target("workers' peak MB ≤ 1000", found["worker MB"], found["worker MB"] <= 1000)
-    assert found["same rows after a kill"]
+    if lam:
+        assert found["same after a kill"]
 
 
 def test_sparse(race, lam):

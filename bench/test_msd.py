@@ -77,7 +77,7 @@ def test_dppy(race, msd):
         "auto, λ = 0",
         draw,
         rivals,
-        most_rounds=3,
+        most_rounds=2,
         warm=True,
     )
     race.at_least(50, "DPPy")

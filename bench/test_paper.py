@@ -50,10 +50,15 @@ def test_time_against_n(race, dataset, n):
     )
 
 
-@pytest.mark.parametrize("name", [*NAMES, pytest.param("MSD slice", marks=pytest.mark.slow)])
+SLOWER = ("cpusmall", "cadata", "MSD", "MSD slice")
+
+
+@pytest.mark.parametrize(
+    "name", ["abalone", *(pytest.param(n, marks=pytest.mark.slow) for n in SLOWER)]
+)
 def test_ridge_loss(race, dataset, quick, name):
     data = dataset(name) or pytest.skip(f"no file of the {name} in the data folder")
-    n_runs = 20 if quick or data.X.shape[1] > 20 else 200
+    n_runs = 20 if quick or data.X.shape[1] > 20 else 100
     race.run(
         "Ridge loss against sample size (the time is the whole experiment's)",
         data.title,

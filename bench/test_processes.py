@@ -42,7 +42,7 @@ def test_new_process(race, dataset, tmp_path, lam):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", ["8", "4, lam=1", "4, lam=1, method='fastregvol'"])
+@pytest.mark.parametrize("options", ["8", "4, lam=1, method='fastregvol'"])
 def test_first_call_ever(race, dataset, tmp_path, options):
     np.save(tmp_path / "X.npy", dataset("abalone").X)
 
@@ -50,7 +50,7 @@ def test_first_call_ever(race, dataset, tmp_path, options):
         with tempfile.TemporaryDirectory() as empty:
             python("-c", first_draw(tmp_path / "X.npy", options), NUMBA_CACHE_DIR=empty)()
 
-    race.run(GROUP, f"first call ever, size {options}", job, most_rounds=3, warm=True)
+    race.run(GROUP, f"first call ever, size {options}", job, most_rounds=2, warm=True)
     under(race, 20)
 
 

@@ -110,6 +110,15 @@ def test_code_is_cached_when_neither_install_nor_home_is_writable(tmp_path):
     assert outputs == ["4 0\n", "4 1\n"]
 
 
+def test_cached_kernels_load_in_a_new_process():
+    code = """import gpuvol, numpy as np
+X = np.random.rand(3000, 3)
+for method in ("regvol", "sequential", "fastregvol", "forward"):
+    print(*(len(gpuvol.volume_sample(X, size, method=method)) for size in (3, 2000)))"""
+    for _ in range(2):  # the second time, nothing is compiled
+        assert python(code).stdout == "3 2000\n" * 4
+
+
 def test_importing_is_light():
     code = "import sys, gpuvol.cli.main; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
     assert python(code).stdout == "set()\n"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -25,10 +26,26 @@ def compiled(function: Function) -> Function:
     """Compile with Numba, releasing the GIL, and cache the code wherever that is possible."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     try:
-        dispatcher.enable_caching()
+        _enable_caching(dispatcher)
     except RuntimeError:  # neither the install nor the home directory is writable
         _cache_in_temporary_directory(dispatcher)
     return cast(Function, dispatcher)
+
+
+class _QuickCache(FunctionCache):
+    """Numba imports its whole compiler before it loads any cached code, which takes longer than
+    most draws. These kernels call nothing of Numba's at run time, and load without it.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
+def _enable_caching(dispatcher: Any) -> None:
+    dispatcher.enable_caching()
+    if numba.version_info.short == (0, 68):  # this leans on internals, so only where it is tested
+        dispatcher._cache = _QuickCache(dispatcher.py_func)
 
 
 def _cache_in_temporary_directory(dispatcher: Any) -> None:
@@ -41,7 +58,7 @@ def _cache_in_temporary_directory(dispatcher: Any) -> None:
         # The cache holds code, so nobody else may be able to write it.
         if status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700:
             config.CACHE_DIR = str(directory)
-            dispatcher.enable_caching()
+            _enable_caching(dispatcher)
     except (AttributeError, OSError, RuntimeError):
         pass  # nowhere to write: each process compiles for itself
     finally:

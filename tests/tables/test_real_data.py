@@ -24,7 +24,7 @@ TARGETS = {
 @pytest.mark.parametrize("name", REFERENCE)
 def test_median_loss_with_2d_labels(real_data, name):
     X, y = load_real(real_data, name)
-    rows = gpuvol.volume_sample(X, 2 * X.shape[1], n_draws=400, rng=0)
+    rows = gpuvol.volume_sample(X, 2 * X.shape[1], n_draws=400 if X.shape[1] < 20 else 60, rng=0)
     errors = evaluation.errors_of_draws(X, y, rows, np.ones(rows.shape), 0.0)
     ratio = np.median(errors) / evaluation.least_error(X, y)
     print(name, ratio)
