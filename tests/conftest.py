@@ -9,7 +9,7 @@ from tests.support import harness
 from tests.support.clusters import loopback_cluster
 from tests.support.stand_in import cupy_stand_in
 
-SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
+REAL_DATA = Path(os.environ.get("GPUVOL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 os.environ.pop("GPUVOL_BACKEND", None)
 
@@ -56,9 +56,9 @@ def home(request):
 
 @pytest.fixture
 def real_data():
-    if not SHARED_DATA.is_dir():
-        pytest.skip("the real data sets are not beside this checkout")
-    return SHARED_DATA
+    if not REAL_DATA.is_dir():
+        pytest.skip("GPUVOL_DATA does not name a folder with the real data sets")
+    return REAL_DATA
 
 
 @pytest.fixture(scope="session")

@@ -119,6 +119,19 @@ for method in ("regvol", "sequential", "fastregvol", "forward"):
         assert python(code).stdout == "3 2000\n" * 4
 
 
+def test_kernels_on_a_cpu_without_wide_vectors(tmp_path):
+    code = """import gpuvol, numpy as np
+from gpuvol.backends import selfcheck
+from gpuvol.backends.cpu import block, simd
+print(simd.LANES, all(selfcheck.check(block.CpuBlock).values()))
+X = np.random.default_rng(0).random((500, 21))
+print(*(gpuvol.volume_sample(X, 21, method=m, rng=0).sum() for m in ("sequential", "forward")))"""
+    X = np.random.default_rng(0).random((500, 21))
+    sums = [gpuvol.volume_sample(X, 21, method=m, rng=0).sum() for m in ("sequential", "forward")]
+    result = python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+    assert result.stdout == f"4 True\n{sums[0]} {sums[1]}\n", result.stderr
+
+
 def test_importing_is_light():
     code = "import sys, gpuvol.cli.main; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
     assert python(code).stdout == "set()\n"

@@ -58,9 +58,10 @@ def settle(suspects: Suspects, key: int, timeline: Timeline, *, exact_times: boo
             doubtful[[other.suspect for other in still_open if other.level > tick.level]] = True
             row, sure, unsure = rows[[tick.suspect]], rows[held & ~doubtful], rows[held & doubtful]
             z, (highest,) = _solve(unticked + _gram(sure), row)
+            lowest = highest / (1 + highest * np.square(unsure @ z[0]).sum())  # if those are alive
             if tick.odds > highest:
                 removed_at[tick.suspect] = max(removed_at[tick.suspect], tick.level)
-            elif tick.odds > highest / (1 + highest * np.square(unsure @ z[0]).sum()):
+            elif tick.odds > lowest:
                 wanted |= held & doubtful  # the next round settles these first
                 continue
             still_open.remove(tick)
@@ -96,9 +97,8 @@ def _decide_by_bounds(
         held = alive & (suspects.first_ticks >= start)
         z, highest_odds = _solve(floors[batch] + _gram(rows[held & certain & ~due]), rows[due])
         # G_high needs no factorization: xᵀG⁻¹x ≥ 1 / zᵀGz for any z with xᵀz = 1.
-        curvature = np.einsum("ij,ij->i", z @ floors[batch + 1], z) + squared_norms(
-            z @ rows[held].T
-        )
+        curvature = np.einsum("ij,ij->i", z @ floors[batch + 1], z)
+        curvature += squared_norms(z @ rows[held].T)
         lowest_leverages = (highest_odds > _TINY) / np.maximum(curvature, 1)
         bounds = highest_odds.tolist(), lowest_leverages.tolist()
         for suspect, highest, lowest in zip(np.flatnonzero(due).tolist(), *bounds, strict=True):

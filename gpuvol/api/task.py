@@ -66,11 +66,7 @@ class Task:
 
     def _too_few(self, size: int) -> ValueError:
         smallest = self.problem.smallest_size()
-        what = (
-            "the rank of X"
-            if self.given.is_plain
-            else "the directions that lam and keep leave open"
-        )
+        what = "the rank of X" if self.given.is_plain else "the rank that lam and keep leave open"
         lam = lam_for(singular_values(self.given), max(size, 0.5))
         return ValueError(
             f"size {size} is below {what}, {smallest}, so no such set of rows has any volume; "

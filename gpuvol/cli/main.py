@@ -1,6 +1,7 @@
 """Run a command, and turn whatever goes wrong into one line."""
 
 import gc
+import io
 import os
 import sys
 import warnings
@@ -10,6 +11,8 @@ from typing import NoReturn
 
 from gpuvol.cli.arguments import build_parser
 from gpuvol.cli.output import say
+
+_SELF_EXPLAINING = (ValueError, TypeError, MemoryError, ImportError, RuntimeError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("gpuvol: interrupted")
         return 130
-    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
+    except Exception as error:
         say(f"gpuvol {arguments.command}: error: {_one_line(error)}")
         return 1
     return int(status or 0)
@@ -35,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run_process() -> NoReturn:
     """The entry point. Collecting the libraries' many objects would slow both start and exit."""
     gc.set_threshold(1_000_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal may know only ASCII
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -43,4 +48,7 @@ def run_process() -> NoReturn:
 def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return " ".join(str(error).split()) or type(error).__name__
+    text = " ".join(str(error).split())
+    return (
+        text if text and isinstance(error, _SELF_EXPLAINING) else f"{type(error).__name__} {text}"
+    )

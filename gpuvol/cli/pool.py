@@ -13,6 +13,7 @@ from gpuvol.tables import label_files
 from gpuvol.tables.design import Choices, Design, build_design
 from gpuvol.tables.files import Reading, read_table
 from gpuvol.tables.large import LargeTable, large_design, open_if_large
+from gpuvol.tables.same_pool import check_same_pool
 from gpuvol.tables.table import Spelling, Table
 
 _STRAY_CURE = "mend the cell, call it a blank with --na TEXT, or use --drop or --categorical"
@@ -71,7 +72,7 @@ class PoolFile:
         """The rows that a label file lists, once it is known to belong to this pool."""
         rows = label_files.listed_rows(returned, self.table, self.table.n_rows)
         own = self.table.take(rows)
-        self.note(*label_files.check_same_pool(returned, own, rows, self.table.find(target)))
+        self.note(*check_same_pool(returned, own, rows, self.table.find(target)))
         return rows
 
     def lines_of(self, design: Design, rows: Positions) -> tuple[Positions, Mask]:

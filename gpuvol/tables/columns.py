@@ -52,16 +52,16 @@ def as_text(cells: Cells) -> Cells:
 
 class Columns:
     def __init__(self, table: Table) -> None:
-        self.table = table
+        self.table, self._whole = table, table.taken_from or table
         self._blanks = (*table.spelling.blanks, *_BLANKS_AMONG_NUMBERS)
 
     @cached_property
     def _decimal_marks(self) -> Callable[[str], str]:
-        return numbers.decimal_marks(self.table)
+        return numbers.decimal_marks(self._whole)
 
     def kind(self, name: str) -> Kind:
         """Text that is mostly numbers is numeric, so a stray cell cannot make it categorical."""
-        cells = self.table[name]
+        cells = self._whole[name]
         if pa.types.is_temporal(cells.type):
             return "date"
         if not is_text(cells):

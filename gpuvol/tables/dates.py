@@ -1,7 +1,6 @@
 """Dates as people and spreadsheets write them, turned into days since 1970."""
 
 import re
-import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -41,9 +40,7 @@ def parse(cells: Cells, order: str | None, where: str) -> Floats:
     matches = [re.match(_YEAR_LAST, text, re.IGNORECASE) for text in texts]
     order = order or _order([match for match in matches if match], where)
     texts = [_month_first(m, order) if m else t for m, t in zip(matches, texts, strict=True)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        moments = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
+    moments = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
     days = np.append((moments - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1), np.nan)
     return days[np.asarray(pc.fill_null(pc.index_in(cells, distinct), -1))]
 

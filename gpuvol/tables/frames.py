@@ -1,5 +1,6 @@
 """Data frames, Arrow tables and matrices as tables."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ def _from_pandas(column: Any) -> Cells:
 
 
 def data_columns(schema: pa.Schema) -> list[str]:
-    """Without the index that pandas may have stored."""
-    return [name for name in schema.names if not name.startswith("__index_level_")]
+    """Without the index that pandas or Dask may have stored."""
+    return [name for name in schema.names if not re.fullmatch(r"__\w*index\w*__", name)]
 
 
 def arrow_table(arrow: pa.Table, source: str) -> Table:

@@ -102,7 +102,9 @@ def decimal_marks(table: Table) -> Callable[[str], str]:
 
     def mark_of(name: str) -> str:
         mark, doubtful = clues[name]
-        if mark or len(seen) == 1:
+        # A spreadsheet that writes semicolons may leave our points as text, and add commas.
+        mixed = not spelling.point_is_usual and seen == {"."} and "," in (doubtful or "")
+        if mark or (len(seen) == 1 and not mixed):
             return mark or next(iter(seen))
         if not doubtful or spelling.decimal or ("." in doubtful and spelling.point_is_usual):
             return spelling.decimal or "."

@@ -60,6 +60,7 @@ class Header:
 class Table(Header):
     columns: tuple[Cells, ...]
     spelling: Spelling = field(default_factory=Spelling)
+    taken_from: "Table | None" = None  # a few rows show too little of how their columns are written
 
     @property
     def n_rows(self) -> int:
@@ -69,7 +70,8 @@ class Table(Header):
         return self.columns[self.names.index(name)]
 
     def take(self, rows: Positions) -> Self:
-        return replace(self, columns=tuple(take(column, rows) for column in self.columns))
+        columns = tuple(take(column, rows) for column in self.columns)
+        return replace(self, columns=columns, taken_from=self.taken_from or self)
 
 
 def take(cells: Cells, rows: Positions) -> Cells:

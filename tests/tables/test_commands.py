@@ -96,6 +96,26 @@ def test_labels_from_a_different_pool_are_refused(gpuvol_cli, pool, change):
     gpuvol_cli("select other.csv --size 2 --labelled labels.csv", fails="different pool")
 
 
+def test_a_few_rows_are_read_as_their_whole_pool_is(gpuvol_cli):
+    amounts = ["0,5", *(f"{k},125" for k in range(1, 40))]  # only the first shows the decimal mark
+    Path("pool.csv").write_text("a;b\n" + "".join(f"{a};{k % 7}\n" for k, a in enumerate(amounts)))
+    Path("first.csv").write_text("row,y\n0,1\n")
+    chosen = gpuvol_cli("select pool.csv --size 5 --labelled first.csv").csv()
+    assert_allclose(chosen.a, chosen.row + 0.125)
+    Path("labels.csv").write_text("row;a;b;y\n0;0.5;0;1,250\n1;1.125;1;2,500\n")
+    gpuvol_cli("fit pool.csv labels.csv --target y", fails="--decimal")
+
+
+def test_a_pool_of_text_alone_is_checked_by_its_text(gpuvol_cli):
+    Path("pool.csv").write_text("kind,size\n" + "cat,big\ndog,big\ndog,small\n" * 5)
+    Path("labels.csv").write_text("row,kind,size,y\n0,Cat,big,1\n1,dog,big,2\n2,dog,small,4\n")
+    assert_allclose(
+        gpuvol_cli("fit pool.csv labels.csv --target y").csv().prediction, [1, 2, 4] * 5
+    )
+    Path("labels.csv").write_text("row,kind,size,y\n0,dog,small,1\n")
+    gpuvol_cli("fit pool.csv labels.csv --target y", fails="different pool")
+
+
 def test_bad_labels_are_refused(gpuvol_cli, pool):
     labelled = select_and_label(gpuvol_cli, pool)
     for message, bad in {
