@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuvol.algorithms import linalg
+from gpuvol.algorithms.envelope import Envelope, gram_and_envelope
 from gpuvol.algorithms.survey import Rider, Survey, survey
 from gpuvol.backends.protocol import Pool
 from gpuvol.runtime.arrays import Floats, Positions
@@ -37,8 +38,13 @@ class Problem:
     until it is needed, so that a draw can double as the survey: see `adopt_gram`.
     """
 
-    def __init__(self, pool: Pool, penalties: Floats, keep: Positions) -> None:
+    def __init__(
+        self, pool: Pool, penalties: Floats, keep: Positions, *, may_propose: bool = False
+    ) -> None:
         self.pool, self.penalties, self.keep = pool, penalties, keep
+        self.envelope: Envelope | None = None  # `prepare` may find one
+        self._wants_envelope = may_propose and self.is_plain and pool.resident and not pool.on_gpu
+        self._n_leverages_asked = 0
         self._survey: Survey | None = None
         self._whitening: tuple[Floats, Frame] | None = None
         self._leverages: Floats | None = None
@@ -75,6 +81,8 @@ class Problem:
 
     def prepare(self) -> tuple[Floats, Frame]:
         """Return W with Wᵀ(XᵀX + diag(λ))W = I, and the frame to work in."""
+        if self._whitening is None and self._wants_envelope:
+            self._prepare_with_envelope()
         if self._whitening is None:
             root = np.vstack([self.survey.root, linalg.penalty_root(self.penalties)])
             with np.errstate(all="ignore"):
@@ -87,6 +95,11 @@ class Problem:
                 basis = np.zeros((self.pool.n_columns, 1))
                 self._whitening = basis, Frame(basis, np.ones((1, 1)))
         return self._whitening
+
+    def _prepare_with_envelope(self) -> None:
+        if found := gram_and_envelope(self.pool.as_block().on_host().matrix):
+            gram, self.envelope = found
+            self.adopt_gram(gram, self.stored_frame())
 
     @property
     def whitener(self) -> Floats:
@@ -135,6 +148,13 @@ class Problem:
             parts = self.pool.fold(lambda block: [block.leverages(whitener)], list.__add__)
             self._leverages = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return self._leverages
+
+    def leverages_of(self, rows: Positions) -> Floats:
+        """For a pool on the host. Once enough have been asked for, all are remembered."""
+        self._n_leverages_asked += len(rows)
+        if self._leverages is None and self._n_leverages_asked < self.pool.n_rows:
+            return self.pool.as_block().on_host().matrix.leverages(rows, self.whitener)
+        return self.leverages()[rows]
 
     def running_leverage(self) -> Floats:
         if self._running_leverage is None:

@@ -1,14 +1,15 @@
 """Rows drawn independently, each with probability proportional to its leverage."""
 
 from functools import partial
-from math import sqrt
+from math import ceil, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuvol.algorithms.envelope import Envelope
 from gpuvol.algorithms.problem import Problem
 from gpuvol.backends.protocol import Block
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.counter_rng import new_key
 
 
@@ -26,8 +27,11 @@ def propose(
     problem: Problem, count: int, rng: np.random.Generator, *, with_rows: bool
 ) -> Proposals:
     if problem.pool.resident:
-        block, leverages = problem.pool.as_block(), problem.leverages()
-        return _draw(block, leverages, problem.running_leverage(), count, rng, with_rows)
+        block, rank, envelope = problem.pool.as_block(), problem.frame.order, problem.envelope
+        if envelope and 0 < count * envelope.running[-1] / rank < len(envelope.running):
+            return _gather(block, *_under_envelope(problem, envelope, count, rng), with_rows)
+        leverages, rows = problem.leverages(), _by_weight(problem.running_leverage(), count, rng)
+        return _gather(block, rows, leverages[rows], with_rows)
     # A Poisson number from each block, shuffled together, is an i.i.d. sequence. So one pass
     # is enough, and no block needs to know the others' total leverage.
     rate = (count + 8 * sqrt(count) + 32) / problem.frame.order
@@ -44,19 +48,38 @@ def _draw_poisson(
 ) -> Proposals:
     rng = np.random.default_rng([key, block.start])
     leverages = block.leverages(whitener)
-    count = rng.poisson(rate * leverages.sum())
-    return _draw(block, leverages, leverages.cumsum(), count, rng, with_rows)
+    rows = _by_weight(leverages.cumsum(), rng.poisson(rate * leverages.sum()), rng)
+    return _gather(block, rows, leverages[rows], with_rows)
 
 
-def _draw(
-    block: Block,
-    leverages: Floats,
-    running: Floats,
-    count: int,
-    rng: np.random.Generator,
-    with_rows: bool,
-) -> Proposals:
+def _under_envelope(
+    problem: Problem, envelope: Envelope, count: int, rng: np.random.Generator
+) -> tuple[Positions, Floats]:
+    """Rows and their leverages, by rejection, which reads only the groups that are tried.
+
+    A uniform point under a group's bound falls in one of its rows' leverages, or beyond them all.
+    """
+    n_rows, (height, running) = problem.pool.n_rows, envelope
+    positions, leverages = NO_ROWS, np.empty(0)
+    while (missing := count - len(positions)) > 0:
+        n_tries = ceil((missing + sqrt(missing)) * running[-1] / problem.frame.order)
+        points = rng.random(n_tries) * running[-1]
+        groups = running.searchsorted(points, side="right")
+        rows = groups[:, None] * height + np.arange(height)
+        own = np.zeros(rows.shape)
+        own[rows < n_rows] = problem.leverages_of(rows[rows < n_rows])
+        places = (own.cumsum(axis=1) < (running[groups] - points)[:, None]).sum(axis=1)
+        hits = np.flatnonzero(places < height)
+        positions = np.append(positions, rows[hits, places[hits]])
+        leverages = np.append(leverages, own[hits, places[hits]])
+    return positions[:count], leverages[:count]
+
+
+def _by_weight(running: Floats, count: int, rng: np.random.Generator) -> Positions:
     targets = np.sort(rng.random(count)) * running[-1:].sum()  # in order, the search stays in cache
-    rows = rng.permutation(running.searchsorted(targets, side="right"))
-    values = block.take(rows) if with_rows else np.empty((count, 0))
-    return Proposals(block.start + rows, leverages[rows], values)
+    return rng.permutation(running.searchsorted(targets, side="right"))
+
+
+def _gather(block: Block, rows: Positions, leverages: Floats, with_rows: bool) -> Proposals:
+    values = block.take(rows) if with_rows else np.empty((len(rows), 0))
+    return Proposals(block.start + rows, leverages, values)

@@ -27,7 +27,7 @@ class Task:
         self._device = cupy_device(X)
         penalties = checks.penalties(lam, pool.n_columns)
         keep = NO_ROWS if keep is None else checks.kept_rows(keep, pool.n_rows)
-        self.given = Problem(pool, penalties, keep)
+        self.given = Problem(pool, penalties, keep, may_propose=method in ("auto", "forward"))
         if method in ("regvol", "sequential") and pool.remote:
             pool.as_block()  # refuses now, and not after a pass over X
         if method == "forward" and not self.given.is_plain:

@@ -17,7 +17,10 @@ NO_ROWS: Positions = np.empty(0, dtype=np.int64)
 
 
 def positions_of(rows: Rows) -> Positions:
-    return np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+    """Contiguous, as the kernels need them."""
+    if isinstance(rows, range):
+        return np.arange(rows.start, rows.stop)
+    return np.ascontiguousarray(rows, dtype=np.int64)
 
 
 def spans(total: int, step: int) -> list[slice]:

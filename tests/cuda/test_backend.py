@@ -119,6 +119,7 @@ def fail(*_):
     [
         ("absent", r"not installed.*\.\[cuda13\]"),
         ("broken", "installed but broken.*libcudart"),
+        ("no home", "cannot start.*CUPY_CACHE_DIR"),
         ("no driver", "no working NVIDIA driver.*nvidia-smi"),
         ("no cuBLAS", "cannot run NVRTC or cuBLAS"),
     ],
@@ -128,8 +129,9 @@ def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, m
         patch.setattr(probe, "_probe", probe._probe.__wrapped__)
         if fault == "absent":
             patch.setitem(sys.modules, "cupy", None)
-        elif fault == "broken":
-            (tmp_path / "cupy.py").write_text("raise ImportError('libcudart is missing')")
+        elif fault in ("broken", "no home"):
+            error = "ImportError('libcudart')" if fault == "broken" else "PermissionError('.cupy')"
+            (tmp_path / "cupy.py").write_text(f"raise {error}")
             patch.syspath_prepend(tmp_path)
             patch.delitem(sys.modules, "cupy")
         elif fault == "no driver":

@@ -10,7 +10,7 @@ from gpuvol.backends.cpu.panels import PanelKernels
 from gpuvol.backends.cpu.simd import LANES
 from gpuvol.backends.cpu.source import Source, gather, source_of
 from gpuvol.backends.cpu.wide_rows import WIDE, BlasKernels
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, Rows, positions_of, spans
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, Rows, positions_of, round_up, spans
 from gpuvol.runtime.threads import parallel_for, parallel_map
 
 
@@ -21,7 +21,8 @@ class Matrix:
         self.array = array
         self.row_work = (array.shape[1] + 16) ** 2 // 2  # multiply-adds, or their worth in time
         self._piece = max(2048, (1 << 26) // self.row_work)  # rows for some milliseconds
-        self._kernels = BlasKernels if array.shape[1] >= WIDE else PanelKernels
+        self.is_wide = array.shape[1] >= WIDE
+        self._kernels = BlasKernels if self.is_wide else PanelKernels
 
     @property
     def source(self) -> Source:
@@ -29,7 +30,7 @@ class Matrix:
 
     def take(self, rows: Positions) -> Floats:
         source, out = self.source, np.empty((len(rows), self.array.shape[1]))
-        rows = np.ascontiguousarray(rows, dtype=np.int64)
+        rows = positions_of(rows)
         parallel_for(
             lambda span: gather(
                 source, rows[span], np.empty((1, source.n_columns + LANES)), out[span]
@@ -74,6 +75,22 @@ class Matrix:
                 grams[group] += gram
                 passed.append(rows)
         return grams, np.concatenate(passed)
+
+    def gram_and_traces(self, screen: Floats) -> tuple[Floats, int, Floats]:
+        """XᵀX, a height, and the summed screened leverage of each run of rows of that height."""
+        kernels, rows = PanelKernels(self.array, None, screen), range(len(self.array))
+
+        def work_on(span: slice) -> tuple[Floats, Floats]:
+            gram, ceilings = kernels.gram_and_ceilings(rows[span])
+            return gram, ceilings[:: kernels.height].copy()
+
+        pieces = spans(len(rows), round_up(self._piece, kernels.height))
+        gram, traces = np.zeros((kernels.order, kernels.order)), []
+        with np.errstate(all="ignore"):
+            for own_gram, own in parallel_map(work_on, pieces, work=self.row_work * len(rows)):
+                gram += own_gram
+                traces.append(own)
+        return gram, kernels.height, np.concatenate(traces)
 
     def leverages(self, rows: Rows, factor: Floats) -> Floats:
         kernels, out = self._kernels(self.array, None, factor), np.empty(len(rows))

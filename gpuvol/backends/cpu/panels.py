@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.simd import LANES, TILE_COLUMNS, TILE_ROWS
-from gpuvol.backends.cpu.source import CACHE_LINE, Source, load_row, prefetch_row, source_of
+from gpuvol.backends.cpu.source import CACHE_LINE, Source, load_rows, prefetch_row, source_of
 from gpuvol.backends.cpu.tiles import gram_tile, half_gram_tile, product_tile
 from gpuvol.backends.protocol import through
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, round_up
@@ -75,8 +75,7 @@ def _load_panel(
 ) -> int:
     """Load the rows from `first` on, multiply them by the factor, and say how many there were."""
     count = min(len(panel), len(rows) - first)
-    for line in range(count):
-        load_row(source, rows[first + line], panel, line)
+    load_rows(source, rows, first, count, panel)
     upcoming = first + count
     share = TILE_ROWS // max(len(factor.depths), 1) + 1
     for strip in range(len(factor.depths)):
@@ -146,7 +145,7 @@ class PanelKernels:
         self._basis = _NO_FACTOR if basis is None else _pack_factor(basis)
         self._factor = _NO_FACTOR if screen is None else _pack_factor(through(basis, screen))
         self._screen = screen
-        self._height = 64 if array.shape[1] <= 48 else 40 if array.shape[1] <= 96 else 32  # for L1
+        self.height = 64 if array.shape[1] <= 48 else 40 if array.shape[1] <= 96 else 32  # for L1
 
     @cached_property
     def _metric(self) -> Floats | None:
@@ -154,9 +153,9 @@ class PanelKernels:
 
     def _panels(self, factor: Factor) -> tuple[Floats, Floats]:
         """One for the rows, and one for their product with the factor."""
-        panel = aligned_zeros(self._height, padded_width(self._source.n_columns))
+        panel = aligned_zeros(self.height, padded_width(self._source.n_columns))
         width = padded_width(len(factor.depths) * TILE_COLUMNS)
-        return panel, panel if factor is _NO_FACTOR else aligned_zeros(self._height, width)
+        return panel, panel if factor is _NO_FACTOR else aligned_zeros(self.height, width)
 
     def gram_and_ceilings(self, rows: Rows) -> tuple[Floats, Floats]:
         """The rows' Gram matrix, and for each row a bound on its leverage under the screen.

@@ -1,5 +1,6 @@
 """Read rows of any dtype and layout as float64, with one compilation for them all."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,54 +55,79 @@ def _widen(builder: Any, value: Value, dtype: np.dtype[Any], wide: Any) -> Value
     return convert(value, wide)
 
 
+def _emit_load(
+    emit: Emitter, source: Value, count: Value, row_at: Callable[[Value], tuple[Value, Value]]
+) -> None:
+    """Copy `count` rows. ``row_at(k)`` gives the position of row k, and where to put it."""
+    builder = emit.builder
+    address, row_step, step, length, code = cgutils.unpack_tuple(builder, source)
+
+    def copy(dtype: np.dtype[Any], *, by_vectors: bool) -> None:
+        element = _element_type(dtype)
+        with cgutils.for_range(builder, count) as loop:
+            row, out = row_at(loop.index)
+            start = builder.add(address, builder.mul(row, row_step))
+            stride = INDEX(LANES if by_vectors else 1)
+            with cgutils.for_range_slice(builder, INDEX(0), length, stride) as (column, _):
+                place = builder.add(start, builder.mul(column, step))
+                entry = builder.inttoptr(place, element.as_pointer())
+                if by_vectors:
+                    vector = emit.load_first(entry, builder.sub(length, column), element)
+                    wide = _widen(builder, vector, dtype, ir.VectorType(DOUBLE, LANES))
+                    emit.store(wide, builder.gep(out, [column]))
+                else:
+                    wide = _widen(builder, builder.load(entry, align=1), dtype, DOUBLE)
+                    builder.store(wide, builder.gep(out, [column]))
+        builder.branch(done)
+
+    done = builder.append_basic_block("done")
+    for place, dtype in enumerate(DTYPES):
+        if dtype.kind == "f":  # tested first, because a jump table is slow in a virtual machine
+            is_packed = builder.icmp_signed("==", step, INDEX(dtype.itemsize))
+            with builder.if_then(
+                builder.and_(builder.icmp_signed("==", code, INDEX(place)), is_packed)
+            ):
+                copy(dtype, by_vectors=True)
+    switch = builder.switch(code, done)
+    for place, dtype in enumerate(DTYPES):
+        case = builder.append_basic_block(dtype.name)
+        switch.add_case(INDEX(place), case)
+        builder.position_at_end(case)
+        copy(dtype, by_vectors=False)
+    builder.position_at_end(done)
+
+
 @intrinsic
-def _convert(
-    _: Any, address: Any, step: Any, length: Any, dtype: Any, panel: Any, line: Any
-) -> Definition:
+def _load_row(_: Any, source: Any, row: Any, panel: Any, line: Any) -> Definition:
     def generate(context: Any, builder: Any, signature: Any, arguments: list[Value]) -> None:
-        emit = Emitter(context, builder)
-        address, step, length, code, _, line = arguments
-        panel = emit.matrix(signature.args[4], arguments[4])
+        emit, (source, row, panel, line) = Emitter(context, builder), arguments
+        panel = emit.matrix(signature.args[2], panel)
+        _emit_load(emit, source, INDEX(1), lambda _: (row, panel(line, INDEX(0))))
 
-        def entry(column: Value, element: Any) -> Value:
-            place = builder.add(address, builder.mul(column, step))
-            return builder.inttoptr(place, element.as_pointer())
+    return types.void(source, types.int64, panel, types.int64), generate
 
-        def by_vectors(dtype: np.dtype[Any], element: Any) -> None:
-            with cgutils.for_range_slice(builder, INDEX(0), length, INDEX(LANES)) as (column, _):
-                left = builder.sub(length, column)
-                vector = emit.load_first(entry(column, element), left, element)
-                wide = _widen(builder, vector, dtype, ir.VectorType(DOUBLE, LANES))
-                emit.store(wide, panel(line, column))
 
-        def by_entries(dtype: np.dtype[Any], element: Any) -> None:
-            with cgutils.for_range(builder, length) as loop:
-                value = builder.load(entry(loop.index, element), align=1)
-                builder.store(_widen(builder, value, dtype, DOUBLE), panel(line, loop.index))
+@intrinsic
+def load_rows(_: Any, source: Any, rows: Any, first: Any, count: Any, panel: Any) -> Definition:
+    """Copy ``rows[first : first + count]`` to the top of a panel, padded as for `load_row`."""
 
-        done = builder.append_basic_block("done")
-        switch = builder.switch(code, done)
-        for place, dtype in enumerate(DTYPES):
-            case = builder.append_basic_block(dtype.name)
-            switch.add_case(INDEX(place), case)
-            builder.position_at_end(case)
-            if dtype.kind == "f":
-                with builder.if_then(builder.icmp_signed("==", step, INDEX(dtype.itemsize))):
-                    by_vectors(dtype, _element_type(dtype))
-                    builder.branch(done)
-            by_entries(dtype, _element_type(dtype))
-            builder.branch(done)
-        builder.position_at_end(done)
+    def generate(context: Any, builder: Any, signature: Any, arguments: list[Value]) -> None:
+        emit, (source, rows, first, count, panel) = Emitter(context, builder), arguments
+        rows = context.make_array(signature.args[1])(context, builder, rows).data
+        panel = emit.matrix(signature.args[4], panel)
 
-    index = types.int64
-    return types.void(index, index, index, index, panel, index), generate
+        def row_at(k: Value) -> tuple[Value, Value]:
+            return builder.load(builder.gep(rows, [builder.add(first, k)])), panel(k, INDEX(0))
+
+        _emit_load(emit, source, count, row_at)
+
+    return types.void(source, rows, types.int64, types.int64, panel), generate
 
 
 @compiled
 def load_row(source: Source, row: int, panel: Floats, line: int) -> None:
     """Copy a row into ``panel[line]``, which must be padded to whole vectors."""
-    address = source.address + row * source.row_step
-    _convert(address, source.column_step, source.n_columns, source.dtype, panel, line)
+    _load_row(source, row, panel, line)
 
 
 @compiled

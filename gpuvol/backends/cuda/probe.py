@@ -25,6 +25,8 @@ def _probe(process: int) -> str | None:
     # A broken CUDA stack can raise anything, and none of it may stop the fallback to the CPU.
     try:
         cupy = import_module("cupy")
+    except PermissionError as error:
+        return f"CuPy cannot start ({_gist(error)}); set CUPY_CACHE_DIR to a folder you can write"
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return f"CuPy is not installed; {_INSTALL}"
