@@ -39,5 +39,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$$(echo $(EXTRAS_$*) | tr ' ' ,)]"
+	$(BIN)/python -m pip install --quiet --editable ".$(if $(EXTRAS_$*),[$$(echo $(EXTRAS_$*) | tr ' ' ,)])"
 	touch $@

@@ -33,7 +33,7 @@ def test_run_time(race, dataset, name):
 @pytest.mark.parametrize(
     "n",
     [
-        pytest.param(n, marks=[pytest.mark.slow] * (n > 5000))
+        pytest.param(n, marks=[pytest.mark.slow] * (n > 2000))
         for n in (1000, 2000, 5000, 10_000, 20_000, 100_000, 463_715)
     ],
 )
