@@ -47,7 +47,7 @@ def time_against_n(entries: list[Entry]) -> Any:
     axes.set(xlabel="rows", ylabel="seconds to draw d rows")
     axes.set_title(entries[0]["group"].partition(":")[0], fontsize=10)
     axes.grid(alpha=0.25)
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure
 
 

@@ -84,7 +84,7 @@ def run_clocks(
 
 def _sweep_and_prepare(
     problem: Problem, clocks: Clocks, schedule: Schedule, report: Report
-) -> tuple[Floats, Gathered]:
+) -> tuple[list[Floats], Gathered]:
     """The sweep sums XᵀX anyway, so well-conditioned columns need no survey pass of their own."""
     pool, grams = problem.pool, None
     if pool.resident and not problem.is_prepared:

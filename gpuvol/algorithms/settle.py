@@ -37,7 +37,7 @@ class Timeline(NamedTuple):
     """What is known of the rows that have not ticked yet."""
 
     edges: Floats
-    floors: Floats
+    floors: list[Floats]
     grams_between: Callable[[Floats, list[int]], Floats]  # (cuts, pieces): one pass over X
 
 

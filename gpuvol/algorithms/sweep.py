@@ -8,16 +8,17 @@ The rest are *suspects*.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
 from gpuvol.algorithms.linalg import inverse_root
 from gpuvol.algorithms.problem import Frame
 from gpuvol.algorithms.schedule import Schedule
-from gpuvol.backends.protocol import Block, Pool
+from gpuvol.backends.protocol import Batches, Block, Pool
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.progress import Report, silent
+from gpuvol.runtime.progress import Report
 
 
 @dataclass(frozen=True)
@@ -39,25 +40,28 @@ def sweep(
     schedule: Schedule,
     report: Report,
     grams: Floats | None = None,
-) -> tuple[Floats, Gathered]:
+) -> tuple[list[Floats], Gathered]:
     """Return the floors, and the suspects with any rows to be handed over.
 
     ``floors[b]`` is the regularizer plus the Gram matrix of all batches before b. `grams`
     holds the batches' own, if an earlier pass has summed them.
     """
     if pool.resident:
-        grams, gathered = _sweep_block(pool.as_block(), frame, clocks, schedule, None, report)
-        return _floors(frame, grams), gathered
+        return _sweep_in_one_pass(pool.as_block(), frame, clocks, schedule, report)
     # A block sees too few of the later rows to screen its own, so this takes two passes.
     if grams is None:
         grams = batch_grams(pool, frame, clocks, schedule.edges, range(schedule.n_batches))
-    floors = _floors(frame, grams)
+    floors = list(accumulate(grams, initial=frame.regularizer))
     report(0.5)
     screens = [inverse_root(floors[stage.start]) for stage in schedule.stages]
-    gathered = pool.fold(
-        lambda block: _sweep_block(block, frame, clocks, schedule, screens, silent)[1],
-        Gathered.__add__,
-    )
+
+    def screen_block(block: Block) -> Gathered:
+        batches = block.batches(clocks, schedule.edges)
+        stages = zip(schedule.stages, screens, strict=True)
+        suspects = [batches.suspects(stage, frame.basis, screen) for stage, screen in stages]
+        return _gather(block, frame, schedule, batches, suspects)
+
+    gathered = pool.fold(screen_block, Gathered.__add__)
     report(0.5)
     return floors, gathered
 
@@ -68,32 +72,22 @@ def batch_grams(
     return pool.fold(lambda block: block.batches(clocks, edges).grams(batches, frame.basis), np.add)
 
 
-def _sweep_block(
-    block: Block,
-    frame: Frame,
-    clocks: Clocks,
-    schedule: Schedule,
-    screens: list[Floats] | None,
-    report: Report,
-) -> tuple[Floats, Gathered]:
-    batches = block.batches(clocks, schedule.edges)
-    grams = np.empty((schedule.n_batches, frame.order, frame.order))
-    grams[:1] = batches.grams([0], frame.basis)
-    floor = frame.regularizer + grams[0]
-    found = [batches.rows(0) if schedule.hands_over else NO_ROWS]
-    for index, stage in enumerate(schedule.stages):
-        screen = inverse_root(floor) if screens is None else screens[index]
-        grams[stage.start : stage.stop], suspects = batches.try_rows(stage, frame.basis, screen)
-        floor = floor + grams[stage.start : stage.stop].sum(axis=0)
-        found.append(suspects)
+def _sweep_in_one_pass(
+    block: Block, frame: Frame, clocks: Clocks, schedule: Schedule, report: Report
+) -> tuple[list[Floats], Gathered]:
+    batches, suspects = block.batches(clocks, schedule.edges), []
+    floors = [frame.regularizer, frame.regularizer + batches.grams([0], frame.basis)[0]]
+    for stage in schedule.stages:
+        grams, found = batches.try_rows(stage, frame.basis, inverse_root(floors[-1]))
+        for gram in grams:
+            floors.append(np.add(floors[-1], gram, out=gram))  # with many columns these are large
+        suspects.append(found)
         report(schedule.edges[stage.stop] - schedule.edges[stage.start])
-    rows = np.sort(np.concatenate(found))
-    return grams, Gathered(block.start + rows, frame.convert(block.take(rows)))
+    return floors, _gather(block, frame, schedule, batches, suspects)
 
 
-def _floors(frame: Frame, grams: Floats) -> Floats:
-    floors = np.empty((len(grams) + 1, frame.order, frame.order))
-    floors[0] = frame.regularizer
-    for batch, gram in enumerate(grams):  # far faster than cumsum along the first axis
-        np.add(floors[batch], gram, out=floors[batch + 1])
-    return floors
+def _gather(
+    block: Block, frame: Frame, schedule: Schedule, batches: Batches, suspects: list[Positions]
+) -> Gathered:
+    rows = np.sort(np.concatenate([batches.rows(0) if schedule.hands_over else NO_ROWS, *suspects]))
+    return Gathered(block.start + rows, frame.convert(block.take(rows)))

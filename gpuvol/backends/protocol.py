@@ -26,10 +26,13 @@ class Batches(Protocol):
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
         """One Gram matrix for each batch."""
 
+    def suspects(self, batches: range, basis: Floats | None, screen: Floats) -> Positions:
+        """The rows x whose first odds are at most ‖x · basis · screen‖²."""
+
     def try_rows(
         self, batches: range, basis: Floats | None, screen: Floats
     ) -> tuple[Floats, Positions]:
-        """The same, and the rows x whose first odds are at most ‖x · basis · screen‖²."""
+        """Both of those, which together may cost little more than one."""
 
 
 class Removals(Protocol):

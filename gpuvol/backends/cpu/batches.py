@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.matrix import Matrix
+from gpuvol.backends.protocol import through
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.jit import compiled
@@ -29,13 +30,18 @@ class CpuBatches:
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
         return self._matrix.grams([self.rows(batch) for batch in batches], basis)
 
+    def suspects(self, batches: range, basis: Floats | None, screen: Floats) -> Positions:
+        rows = self._order[self._bounds[batches.start] : self._bounds[batches.stop]]
+        return rows[self._odds(rows) <= self._matrix.leverages(rows, through(basis, screen))]
+
     def try_rows(
         self, batches: range, basis: Floats | None, screen: Floats
     ) -> tuple[Floats, Positions]:
         groups = [self.rows(batch) for batch in batches]
-        return self._matrix.try_rows(
-            groups, basis, screen, lambda rows: self._clocks.first_odds(rows + self._start)
-        )
+        return self._matrix.try_rows(groups, basis, screen, self._odds)
+
+    def _odds(self, rows: Positions) -> Floats:
+        return self._clocks.first_odds(rows + self._start)
 
 
 def _sort_by_batch(

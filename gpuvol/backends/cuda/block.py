@@ -82,15 +82,18 @@ class CudaBatches:
         with on_device(self._block.device):
             return _grams(self._block.X, [self._between(b, b + 1) for b in batches], basis)
 
-    def try_rows(
-        self, batches: range, basis: Floats | None, screen: Floats
-    ) -> tuple[Floats, Positions]:
+    def suspects(self, batches: range, basis: Floats | None, screen: Floats) -> Positions:
         block, rows = self._block, self._between(batches.start, batches.stop)
         with on_device(block.device):
             suspect = launch.first_trials(
                 block.X, rows, through(basis, screen), self._key, block.start
             )
-            return self.grams(batches, basis), rows[suspect].get()
+            return rows[suspect].get()
+
+    def try_rows(
+        self, batches: range, basis: Floats | None, screen: Floats
+    ) -> tuple[Floats, Positions]:
+        return self.grams(batches, basis), self.suspects(batches, basis, screen)
 
 
 def _grams(X: DeviceArray, groups: Sequence[DeviceArray | None], basis: Floats | None) -> Floats:
