@@ -28,7 +28,7 @@ lint: $(VENV)/.has-lint
 OUT ?= bench/results/$(shell date +%Y%m%d-%H%M%S)
 bench: $(VENV)/.has-bench
 	out="$(OUT)"; mkdir -p "$$out" \
-	&& $(BIN)/pytest bench -q --benchmark-json "$$out/run.json" --benchmark-quiet \
+	&& $(BIN)/pytest bench -q -W default --benchmark-json "$$out/run.json" --benchmark-quiet \
 		$(if $(filter-out 0,$(QUICK)),--quick) $(if $(DATA),--data="$(DATA)") -k "$(ONLY)" \
 	&& $(BIN)/python -m bench.report "$$out/run.json"
 

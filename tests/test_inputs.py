@@ -146,3 +146,15 @@ def test_closed_forms_are_refused_where_there_are_none():
         sampler.inclusion_probabilities(5)
     with pytest.raises(ValueError, match="effective dimension"):
         sampler.variance_bound(2)
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+@pytest.mark.parametrize(("n_rows", "used"), [(300, False), (300, True), (300_000, False)])
+def test_wiping_x_under_a_sampler_is_an_error_and_not_a_hang(n_rows, used, value):
+    pool = np.random.default_rng(0).normal(size=(n_rows, 3))
+    sampler = gpuvol.VolumeSampler(pool)
+    if used:
+        sampler.sample(3, rng=0)
+    pool[:] = value
+    with pytest.raises(ValueError, match="X changed"):
+        sampler.sample(3, rng=0)

@@ -12,7 +12,7 @@ from math import log, sqrt
 import numpy as np
 
 from gpuvol.algorithms.problem import Problem
-from gpuvol.algorithms.proposals import propose
+from gpuvol.algorithms.proposals import propose, rounds
 from gpuvol.backends.cpu.chain_rule import finished_draws
 from gpuvol.runtime.arrays import Positions, spans
 from gpuvol.runtime.counter_rng import new_key, uniform
@@ -73,8 +73,8 @@ def spanning_rows(
     margin, room = (1, BLOCK_BYTES // 2) if problem.pool.resident else (24, 4 * BLOCK_BYTES)
     draws_per_task = max(8, _WORK_PER_TASK // (rank + 16) ** 3)
     draws: list[Positions] = []
-    while (wanted := n_draws - len(draws)) > 0:
-        wanted = min(wanted, max(1, int(room / (8 * mean * (problem.pool.n_columns + 4)))))
+    for missing in rounds(lambda: n_draws - len(draws)):
+        wanted = min(missing, max(1, int(room / (8 * mean * (problem.pool.n_columns + 4)))))
         n_tasks = -(-wanted // draws_per_task)
         count = int((wanted + n_tasks - 1) * mean + margin * sqrt(wanted) * spread) + 1
         positions, leverages, rows = propose(problem, count, rng, with_rows=True)

@@ -1,5 +1,6 @@
 """Rows drawn independently, each with probability proportional to its leverage."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
 from math import ceil, sqrt
 from typing import NamedTuple
@@ -8,15 +9,27 @@ import numpy as np
 
 from gpuvol.algorithms.envelope import Envelope
 from gpuvol.algorithms.problem import Problem
-from gpuvol.backends.protocol import Block
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.backends.protocol import ROWS_CHANGED, Block
+from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.counter_rng import new_key
+
+_MOST_IDLE_ROUNDS = 100  # in a row, where each gains something at least half the time
 
 
 class Proposals(NamedTuple):
     positions: Positions
     leverages: Floats
     rows: Floats  # as stored; with no columns unless they were asked for
+
+
+def rounds(missing: Callable[[], int]) -> Iterator[int]:
+    """Yield how much is missing until nothing is. Rejection stalls only if X has changed."""
+    before, idle = 0, 0
+    while (now := missing()) > 0:
+        before, idle = now, idle + 1 if now == before else 0
+        if idle > _MOST_IDLE_ROUNDS:
+            raise ValueError(ROWS_CHANGED)
+        yield now
 
 
 def _join(earlier: Proposals, later: Proposals) -> Proposals:
@@ -30,17 +43,21 @@ def propose(
         block, rank, envelope = problem.pool.as_block(), problem.frame.order, problem.envelope
         if envelope and 0 < count * envelope.running[-1] / rank < len(envelope.running):
             return _gather(block, *_under_envelope(problem, envelope, count, rng), with_rows)
-        leverages, rows = problem.leverages(), _by_weight(problem.running_leverage(), count, rng)
+        leverages, running = problem.leverages(), problem.running_leverage()
+        if not 0 < running[-1] < np.inf:
+            raise ValueError(ROWS_CHANGED)
+        rows = _by_weight(running, count, rng)
         return _gather(block, rows, leverages[rows], with_rows)
     # A Poisson number from each block, shuffled together, is an i.i.d. sequence. So one pass
     # is enough, and no block needs to know the others' total leverage.
     rate = (count + 8 * sqrt(count) + 32) / problem.frame.order
-    while True:
+    for _ in range(3):  # falling short even once takes 8 standard deviations
         work = partial(_draw_poisson, problem.whitener, rate, new_key(rng), with_rows)
         found = problem.pool.fold(work, _join)
         if len(found.positions) >= count:
             order = rng.permutation(len(found.positions))[:count]
             return Proposals(found.positions[order], found.leverages[order], found.rows[order])
+    raise ValueError(ROWS_CHANGED)
 
 
 def _draw_poisson(
@@ -60,8 +77,9 @@ def _under_envelope(
     A uniform point under a group's bound falls in one of its rows' leverages, or beyond them all.
     """
     n_rows, (height, running) = problem.pool.n_rows, envelope
-    positions, leverages = NO_ROWS, np.empty(0)
-    while (missing := count - len(positions)) > 0:
+    positions: list[int] = []
+    leverages: list[float] = []
+    for missing in rounds(lambda: count - len(positions)):
         n_tries = ceil((missing + sqrt(missing)) * running[-1] / problem.frame.order)
         points = rng.random(n_tries) * running[-1]
         groups = running.searchsorted(points, side="right")
@@ -70,9 +88,9 @@ def _under_envelope(
         own[rows < n_rows] = problem.leverages_of(rows[rows < n_rows])
         places = (own.cumsum(axis=1) < (running[groups] - points)[:, None]).sum(axis=1)
         hits = np.flatnonzero(places < height)
-        positions = np.append(positions, rows[hits, places[hits]])
-        leverages = np.append(leverages, own[hits, places[hits]])
-    return positions[:count], leverages[:count]
+        positions.extend(rows[hits, places[hits]].tolist())
+        leverages.extend(own[hits, places[hits]].tolist())
+    return np.array(positions[:count]), np.array(leverages[:count])
 
 
 def _by_weight(running: Floats, count: int, rng: np.random.Generator) -> Positions:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 Summary = TypeVar("Summary")
 
+ROWS_CHANGED = "X changed after the sampler was built; build a new sampler"
+
 
 class Batches(Protocol):
     """A block's rows, grouped by first tick: batch b has edges[b] ≤ level < edges[b + 1]."""

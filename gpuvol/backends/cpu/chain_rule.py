@@ -49,7 +49,7 @@ def _accept(
         length = 0.0
         for i in range(n_free):
             length += parts[i] * parts[i]
-        if length <= thresholds[proposal]:
+        if not length > thresholds[proposal]:
             continue
         chosen[n_chosen] = proposal
         n_chosen, n_free = n_chosen + 1, n_free - 1

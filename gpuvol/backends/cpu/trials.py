@@ -7,6 +7,7 @@ from gpuvol.backends.cpu.panels import aligned_zeros
 from gpuvol.backends.cpu.simd import LANES, prefetch
 from gpuvol.backends.cpu.source import Source, load_in_basis, prefetch_row, row_basis
 from gpuvol.backends.cpu.tiles import update_and_multiply
+from gpuvol.backends.protocol import ROWS_CHANGED
 from gpuvol.runtime.arrays import Floats, Positions, round_up
 from gpuvol.runtime.clocks import H_MIN
 from gpuvol.runtime.counter_rng import uniform
@@ -37,7 +38,7 @@ class Trials:
             source, basis, self.alive, stop, self._Z, self._work, key, self._n_trials
         )
         if self._n_trials < 0:
-            raise ValueError("X changed after the sampler was built; build a new sampler")
+            raise ValueError(ROWS_CHANGED)
         self.alive = self.alive[:stop]
 
 
