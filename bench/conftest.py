@@ -41,14 +41,14 @@ def pytest_runtest_logreport(report):
 
 
 def pytest_benchmark_update_json(config, benchmarks, output_json):
-    blas = next((own for own in threadpool_info() if own["user_api"] == "blas"), {})
+    blas = [own for own in threadpool_info() if own["user_api"] == "blas"]
     libraries = ("gpuvol", "numpy", "scipy", "numba", "dask", "pandas", "pyarrow")
     output_json["gpuvol"] = {
         "CPU": output_json["machine_info"]["cpu"].get("brand_raw", platform.machine()),
         "threads": allowed_threads(),
         "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
         "GPU": "none" if probe.why_unavailable() else probe.describe_device(),
-        "BLAS": " ".join(str(blas.get(key)) for key in ("internal_api", "version")),
+        "BLAS": ", ".join(sorted(f"{own['internal_api']} {own['version']}" for own in blas)),
         "Python": platform.python_version(),
         "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
         "run": "quick" if config.getoption("--quick") else "full",
