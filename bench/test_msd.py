@@ -35,7 +35,7 @@ def test_cpu(race, msd, dtype, lam):
         race.at_least(1, LEVERAGE)
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 def test_batched_against_sequential(race, msd, dtype):
     X = msd.astype(dtype, copy=False)
     rivals = {FLOOR: lambda: X.T @ X, "sequential": drawing(X, method="sequential")}

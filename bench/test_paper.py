@@ -6,8 +6,11 @@ import pytest
 import gpuvol
 from bench import baselines, datasets, ridge_experiment
 
-NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "MSD")) for name in datasets.SHAPES]
 MOST_REGVOL_WORK = 4e10  # n² d
+
+
+def slow_after_the_first(first, *others):
+    return [first, *(pytest.param(other, marks=pytest.mark.slow) for other in others)]
 
 
 def jobs(X):
@@ -17,7 +20,7 @@ def jobs(X):
     return draws | {"NumPy leverage sampling": lambda: baselines.leverage_sample(X, d, rng)}
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_after_the_first(*datasets.SHAPES))
 def test_run_time(race, dataset, name):
     data = dataset(name)
     rivals = jobs(data.X)
@@ -50,12 +53,7 @@ def test_time_against_n(race, dataset, n):
     )
 
 
-SLOWER = ("cpusmall", "cadata", "MSD", "MSD slice")
-
-
-@pytest.mark.parametrize(
-    "name", ["abalone", *(pytest.param(n, marks=pytest.mark.slow) for n in SLOWER)]
-)
+@pytest.mark.parametrize("name", slow_after_the_first(*datasets.SHAPES, "MSD slice"))
 def test_ridge_loss(race, dataset, quick, name):
     data = dataset(name) or pytest.skip(f"no file of the {name} in the data folder")
     n_runs = 20 if quick or data.X.shape[1] > 20 else 100

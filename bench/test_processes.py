@@ -32,7 +32,7 @@ def first_draw(path, options):
     return f"import gpuvol, numpy; gpuvol.volume_sample(numpy.load({str(path)!r}), {options})"
 
 
-@pytest.mark.parametrize("lam", [0, 1])
+@pytest.mark.parametrize("lam", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_new_process(race, dataset, tmp_path, lam):
     data = dataset("abalone")
     np.save(tmp_path / "X.npy", data.X)

@@ -12,7 +12,8 @@ GROUP = "The h-update at 463,715 × 90 (generated)"
 FUSED_ONE, PRODUCT, UNFUSED = "fused, 1 draw", "X @ v", "h -= (X @ v)**2"
 
 
-def test_against_numpy(race, dataset, quick):
+@pytest.mark.slow
+def test_against_numpy(race, dataset):
     data, rng = dataset("cadata"), np.random.default_rng(0)
     X, size = data.X, data.X.shape[1]
     gpuvol.volume_sample(X[:1000], size, method="regvol", rng=rng)
@@ -21,7 +22,7 @@ def test_against_numpy(race, dataset, quick):
         data.title,
         lambda: gpuvol.volume_sample(X, size, method="regvol", rng=rng),
         {"plain NumPy": lambda: baselines.regvol(X, size, rng)},
-        most_rounds=2 if quick else 5,
+        most_rounds=5,
         warm=True,
     )
     race.at_least(5, "plain NumPy")
