@@ -60,7 +60,7 @@ class Block(Protocol):
     def take(self, rows: Positions) -> Floats: ...
 
     def on_host(self) -> "CpuBlock":
-        """The same rows for the one method that runs on the CPU alone."""
+        """The same rows, for what runs on the CPU alone: `sequential`, and leverage envelopes."""
 
     def column_peaks(self) -> Floats:
         """The largest magnitude in each column; NaN where there is one."""
