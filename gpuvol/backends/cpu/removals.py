@@ -23,9 +23,8 @@ class CpuRemovals:
         self._positions = np.arange(len(alive))
         self._alive = np.tile(alive, (len(keys), 1))
         self._n_columns = matrix.array.shape[1]
-        self._height = int(
-            np.clip(2048 // self._n_columns // COLUMN_RUN * COLUMN_RUN, 32, 256)
-        )  # fits L1
+        runs_in_l1 = 2048 // self._n_columns // COLUMN_RUN
+        self._height = int(np.clip(runs_in_l1 * COLUMN_RUN, 32, 256))
         self._kernel_basis = row_basis(basis)
 
     def grams(self) -> Floats:
@@ -57,11 +56,8 @@ class CpuRemovals:
             packed[: len(rows)] = self._matrix.array[rows]
             alive = np.zeros((len(self._keys), height), dtype=bool)
             alive[:, : len(rows)] = self._alive[:, rows]
-            self._matrix, self._positions, self._alive = (
-                Matrix(packed),
-                self._positions[rows],
-                alive,
-            )
+            self._matrix, self._alive = Matrix(packed), alive
+            self._positions = self._positions[rows]
 
     def remove(self, steps: range) -> None:
         source, draws, basis = self._matrix.source, self._draws, self._kernel_basis
