@@ -127,3 +127,14 @@ def test_fit_subset_reads_only_its_rows(home):
     assert_allclose(home.get(gpuvol.subset_pinv(home.put(pool), rows)), np.linalg.pinv(X[rows]))
     with pytest.raises(ValueError, match="NaN at row 4, column 0"):
         gpuvol.fit_subset(home.put(pool), [3, 4], [1, 2])
+
+
+@pytest.mark.parametrize("n_shares", [3, 60])
+def test_float32_shares_are_as_dependent_as_float64_ones(home, n_shares):
+    amounts = np.random.default_rng(0).gamma(2, size=(400, n_shares)).astype(np.float32)
+    shares = amounts / amounts.sum(axis=1, keepdims=True)
+    pool = home.put(np.column_stack([np.ones(400, np.float32), shares]))
+    with pytest.warns(UserWarning, match=f"rank {n_shares}$"):
+        rows = home.get(gpuvol.volume_sample(pool, 100, rng=0))
+    labels = np.random.default_rng(1).normal(size=100)
+    assert np.abs(home.get(gpuvol.fit_subset(pool, rows, labels))).max() < 100

@@ -53,3 +53,12 @@ def test_lam_for_dimension(dimension):
     lam = gpuvol.lam_for_dimension(X, dimension)
     assert gpuvol.VolumeSampler(X, lam=lam).effective_dimension == pytest.approx(dimension)
     assert gpuvol.lam_for_dimension(X, 4) == 0
+
+
+def test_a_wide_fit_with_a_free_intercept_needs_nothing_d_by_d():
+    wide = np.random.default_rng(0).normal(size=(5, 200_000))
+    wide[:, 0] = 1
+    coef = gpuvol.fit_subset(wide, range(5), Y[:5, 0], lam=np.append(0, np.full(199_999, 1e5)))
+    residuals = Y[:5, 0] - wide @ coef
+    assert residuals.sum() == pytest.approx(0, abs=1e-9)
+    assert_allclose(1e5 * coef[1:], residuals @ wide[:, 1:], atol=1e-9)

@@ -6,7 +6,7 @@ from gpuvol.algorithms import linalg
 from gpuvol.runtime.arrays import Floats
 
 
-def solve(rows: Floats, labels: Floats | None, penalties: Floats) -> Floats:
+def solve(rows: Floats, labels: Floats | None, penalties: Floats, precision: Floats) -> Floats:
     """The shortest w that minimizes ‖rows · w − labels‖² + Σ penalties · w².
 
     `labels` is 2-D. None stands for the identity, which gives the pseudoinverse.
@@ -14,20 +14,35 @@ def solve(rows: Floats, labels: Floats | None, penalties: Floats) -> Floats:
     n_rows, n_columns = rows.shape
     if not n_rows:
         return np.zeros((n_columns, 0 if labels is None else labels.shape[1]))
-    if n_columns > n_rows and penalties.all():
-        # The solution lies in the rows' span, so nothing d × d is needed.
-        scales = np.sqrt(penalties)
-        coordinates, span = linalg.row_space(rows / scales)
-        return span @ solve(coordinates, labels, np.ones(n_rows)) / scales[:, None]
+    if np.count_nonzero(penalties) > n_rows:
+        return _solve_in_span(rows, labels, penalties, precision)
     stacked = np.vstack([rows, linalg.penalty_root(penalties)])
     norms = linalg.column_norms(stacked)
     left, singular, right = np.linalg.svd(stacked / norms, full_matrices=False)
-    rank = np.count_nonzero(singular > linalg.RANK_TOLERANCE * singular[0])
-    parts = left[:n_rows, :rank].T / singular[:rank, None]
-    scaled = right[:rank].T @ (parts if labels is None else parts @ labels)
-    if rank == n_columns:
+    present = linalg.resolved(singular, right, precision)
+    parts = left[:n_rows, present].T / singular[present, None]
+    scaled = right[present].T @ (parts if labels is None else parts @ labels)
+    if present.sum() == n_columns:
         return scaled / norms[:, None]
-    return _shortest(scaled, right[:rank], norms)
+    return _shortest(scaled, right[present], norms)
+
+
+def _solve_in_span(
+    rows: Floats, labels: Floats | None, penalties: Floats, precision: Floats
+) -> Floats:
+    """The penalized coefficients lie in the rows' span, so nothing d × d is needed."""
+    free, n_rows = penalties == 0, len(rows)
+    scales = np.sqrt(penalties[~free])
+    coordinates, span = linalg.row_space(rows[:, ~free] / scales)
+    narrow = solve(
+        np.hstack([coordinates, rows[:, free]]),
+        labels,
+        np.append(np.ones(n_rows), penalties[free]),
+        np.append(np.zeros(n_rows), precision[free]),
+    )
+    solution = np.empty((len(free), narrow.shape[1]))
+    solution[~free], solution[free] = span @ narrow[:n_rows] / scales[:, None], narrow[n_rows:]
+    return solution
 
 
 def _shortest(scaled: Floats, seen: Floats, norms: Floats) -> Floats:

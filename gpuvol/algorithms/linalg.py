@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from gpuvol.runtime.arrays import Floats
+from gpuvol.runtime.arrays import Floats, Mask
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -23,7 +23,7 @@ def squares_are_safe(gram: Floats) -> bool:
     return bool(np.all((low < gram.diagonal()) & (gram.diagonal() < high)))
 
 
-def trusted_cholesky(gram: Floats) -> tuple[Floats, Floats] | None:
+def trusted_cholesky(gram: Floats, precision: Floats | float = 0.0) -> tuple[Floats, Floats] | None:
     """Upper triangular R with RᵀR = gram, and R⁻¹, if `gram` is well conditioned."""
     if not squares_are_safe(gram):
         return None
@@ -33,7 +33,8 @@ def trusted_cholesky(gram: Floats) -> tuple[Floats, Floats] | None:
     inverse = lapack.dtrtri(root)[0]
     with np.errstate(over="ignore"):
         inflation = gram.diagonal() @ squared_norms(inverse)
-    return (root, inverse) if inflation <= _MAX_INFLATION else None
+    trusted = inflation <= _MAX_INFLATION and inflation * np.square(precision).sum() < 1
+    return (root, inverse) if trusted else None
 
 
 def cholesky(gram: Floats) -> Floats:
@@ -89,16 +90,25 @@ def stack_roots(*roots: Floats) -> Floats:
     return scipy.linalg.qr(stacked, mode="r", check_finite=False)[0][: stacked.shape[1]].copy()
 
 
-def whitener(root: Floats) -> Floats:
+def resolved(singular: Floats, directions: Floats, precision: Floats | float) -> Mask:
+    """Which singular directions of unit-length columns are more than rounding could make.
+
+    `precision` is the relative rounding in each column's entries, beyond that of float64.
+    """
+    rounding = (np.abs(directions) * precision).sum(axis=1)
+    return singular > RANK_TOLERANCE * singular.max(initial=0.0) + rounding
+
+
+def whitener(root: Floats, precision: Floats | float = 0.0) -> Floats:
     """W, with as many columns as `root` has rank, such that root @ W is orthonormal."""
     norms = column_norms(root)
     _, singular, directions = np.linalg.svd(root / norms, full_matrices=False)
-    present = singular > RANK_TOLERANCE * singular.max(initial=0.0)
+    present = resolved(singular, directions, precision)
     return np.ascontiguousarray(directions[present].T / singular[present] / norms[:, None])
 
 
-def rank(root: Floats) -> int:
-    return whitener(root).shape[1]
+def rank(root: Floats, precision: Floats | float = 0.0) -> int:
+    return whitener(root, precision).shape[1]
 
 
 def row_space(wide: Floats) -> tuple[Floats, Floats]:

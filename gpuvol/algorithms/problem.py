@@ -86,10 +86,10 @@ class Problem:
         if self._whitening is None:
             root = np.vstack([self.survey.root, linalg.penalty_root(self.penalties)])
             with np.errstate(all="ignore"):
-                factors = linalg.trusted_cholesky(root.T @ root)
+                factors = linalg.trusted_cholesky(root.T @ root, self.pool.precision)
             if factors:
                 self._whitening = factors[1], self.stored_frame()
-            elif (basis := linalg.whitener(root)).size:
+            elif (basis := linalg.whitener(root, self.pool.precision)).size:
                 self._whitening = basis, Frame(basis, self.stored_frame().root @ basis)
             else:  # X is all zeros, and the law is uniform, as it is under any ridge
                 basis = np.zeros((self.pool.n_columns, 1))
@@ -115,13 +115,13 @@ class Problem:
 
     def adopt_gram(self, gram: Floats, frame: Frame) -> bool:
         """Skip the survey if XᵀX + diag(λ), summed in the stored frame, can be trusted."""
-        if factors := linalg.trusted_cholesky(gram):
+        if factors := linalg.trusted_cholesky(gram, self.pool.precision):
             self._whitening = factors[1], frame
         return bool(factors)
 
     def rank(self) -> int:
         if self.penalties.any():
-            return linalg.rank(self.survey.root)
+            return linalg.rank(self.survey.root, self.pool.precision)
         return self.frame.order if self.whitener.any() else 0
 
     def smallest_size(self) -> int:
@@ -132,7 +132,8 @@ class Problem:
         if not free.any():
             return 0
         root, kept_rows = self.survey.root[:, free], self.survey.kept_rows[:, free]
-        return max(linalg.rank(root) - linalg.rank(kept_rows), 0)
+        precision = self.pool.precision[free]
+        return max(linalg.rank(root, precision) - linalg.rank(kept_rows, precision), 0)
 
     def effective_dimension(self) -> float:
         """The summed leverage of the candidates."""

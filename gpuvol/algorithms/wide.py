@@ -37,9 +37,9 @@ def narrowed(problem: Problem) -> Problem:
     if penalized.size:
         penalized = linalg.row_space(penalized)[0]
     if free.size:
-        directions, singular, _ = np.linalg.svd(free, full_matrices=False)
+        left, singular, right = np.linalg.svd(free, full_matrices=False)
         # What is only rounding error becomes zero, or scaling the columns would inflate it.
-        free = directions * (singular > linalg.RANK_TOLERANCE * singular[0])
+        free = left * linalg.resolved(singular, right, problem.pool.precision[penalties == 0])
     block = CpuBlock(np.hstack([penalized, free]))
     penalties = np.repeat([1.0, 0.0], [penalized.shape[1], free.shape[1]])
     return Problem(ResidentPool(block), penalties, problem.keep)

@@ -14,7 +14,7 @@ from gpuvol.backends.protocol import Pool
 from gpuvol.backends.readers import ArrayReader, ColumnsReader, Reader, SparseReader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.backends.streamed import pool_of
-from gpuvol.runtime.arrays import DTYPES
+from gpuvol.runtime.arrays import DTYPES, precision_of
 from gpuvol.runtime.kinds import is_frame, is_instance, is_on_gpu, is_sparse
 
 BACKENDS = ("auto", "numpy", "cupy")
@@ -50,7 +50,9 @@ def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
         from gpuvol.backends.cuda.pools import pool_from_host
 
         return pool_from_host(ArrayReader(rows) if isinstance(rows, np.ndarray) else rows)
-    return ResidentPool(CpuBlock(rows)) if isinstance(rows, np.ndarray) else pool_of(rows, CpuBlock)
+    if isinstance(rows, np.ndarray):
+        return ResidentPool(CpuBlock(rows), precision_of(rows.dtype))
+    return pool_of(rows, CpuBlock)
 
 
 def open_where_it_is(X: Any) -> Pool:

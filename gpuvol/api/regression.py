@@ -62,7 +62,10 @@ def fit_subset(
         strict=True,
     )
     with own_threads():
-        total = sum(solve(values[own] * scale, y * scale, penalties) for own, y, scale in per_draw)
+        total = sum(
+            solve(values[own] * scale, y * scale, penalties, pool.precision)
+            for own, y, scale in per_draw
+        )
     return deliver(np.reshape(total / n_draws, (pool.n_columns, *target_axis)), cupy_device(X))
 
 
@@ -76,7 +79,8 @@ def subset_pinv(X: Any, rows: ArrayLike) -> Any:
     values, lines = _read(pool, draws, copies=4 + draws.size // max(np.unique(draws).size, 1))
     with own_threads():
         inverses = [
-            solve(values[own], None, np.zeros(pool.n_columns)) for own in np.atleast_2d(lines)
+            solve(values[own], None, np.zeros(pool.n_columns), pool.precision)
+            for own in np.atleast_2d(lines)
         ]
     shape = (*draws.shape[:-1], pool.n_columns, draws.shape[-1])
     return deliver(np.reshape(inverses, shape), cupy_device(X))

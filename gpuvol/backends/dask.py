@@ -12,7 +12,7 @@ from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.protocol import Block, Summary
 from gpuvol.backends.readers import SparseReader
 from gpuvol.backends.streamed import StreamedPool
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import Floats, Positions, precision_of
 from gpuvol.runtime.kinds import is_on_gpu
 from gpuvol.runtime.threads import own_threads
 
@@ -26,6 +26,7 @@ class DaskPool:
 
     def __init__(self, array: Any, backend: str) -> None:
         self._backend, self.n_columns = backend, int(array.shape[1])
+        self.precision = np.full(self.n_columns, precision_of(array.dtype))
         self._chunks = array.to_delayed().tolist()  # a list of column pieces for each row chunk
         lengths = array.chunks[0]
         self._starts = None if np.isnan(lengths).any() else np.cumsum([0, *lengths]).tolist()

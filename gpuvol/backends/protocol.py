@@ -81,6 +81,7 @@ class Pool(Protocol):
     remote: bool  # the rows are on other machines and must stay there
     on_gpu: bool
     n_columns: int
+    precision: Floats  # the relative rounding in each column as it was given; see `precision_of`
 
     @property
     def n_rows(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.runtime import memory
-from gpuvol.runtime.arrays import DTYPES, Floats, Positions
+from gpuvol.runtime.arrays import DTYPES, Floats, Positions, precision_of
 
 
 def require_room_for_copy(shape: tuple[int, int]) -> None:
@@ -22,6 +22,7 @@ class Reader(ABC):
     """Rows in some container that the kernels cannot, or should not, read in place."""
 
     shape: tuple[int, int]
+    precision: Floats | float = 0.0
     may_be_dense = True  # as a whole
 
     @abstractmethod
@@ -48,7 +49,7 @@ class ArrayReader(Reader):
 
     def __init__(self, array: NDArray[Any]) -> None:
         self._array = array
-        self.shape = array.shape
+        self.shape, self.precision = array.shape, precision_of(array.dtype)
 
     def read(self, rows: slice) -> NDArray[Any]:
         # The copy reads a file front to back, which the kernels' gathering would not.
@@ -67,6 +68,7 @@ class ColumnsReader(Reader):
     def __init__(self, columns: list[NDArray[Any]]) -> None:
         self._columns = columns
         self.shape = (len(columns[0]), len(columns))
+        self.precision = np.array([precision_of(column.dtype) for column in columns])
 
     def read(self, rows: slice | Positions) -> Floats:
         return np.array([column[rows] for column in self._columns], dtype=np.float64).T
@@ -82,6 +84,7 @@ class SparseReader(Reader):
 
     def __init__(self, matrix: Any) -> None:
         self._matrix, self.shape = matrix.tocsr(), matrix.shape
+        self.precision = precision_of(matrix.dtype)
 
     def read(self, rows: slice | Positions) -> NDArray[Any]:
         return self._matrix[rows].toarray()

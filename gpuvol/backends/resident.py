@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from gpuvol.backends.protocol import Block, Summary
 from gpuvol.runtime.arrays import Floats, Positions
 
@@ -11,9 +13,12 @@ class ResidentPool:
     remote = False
     knows_n_rows = True
 
-    def __init__(self, block: Block, *, on_gpu: bool = False) -> None:
+    def __init__(
+        self, block: Block, precision: Floats | float = 0.0, *, on_gpu: bool = False
+    ) -> None:
         self._block, self.on_gpu = block, on_gpu
         self.n_rows, self.n_columns = block.shape
+        self.precision: Floats = np.broadcast_to(precision, self.n_columns)
 
     def take(self, rows: Positions) -> Floats:
         return self._block.take(rows)

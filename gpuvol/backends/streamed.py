@@ -23,6 +23,7 @@ class StreamedPool:
     ) -> None:
         self._reader, self._make_block, self.on_gpu = reader, make_block, on_gpu
         self.n_rows, self.n_columns = reader.shape
+        self.precision: Floats = np.broadcast_to(reader.precision, self.n_columns)
 
     def take(self, rows: Positions) -> Floats:
         wanted, back = np.unique(rows, return_inverse=True)  # in the order they are stored
@@ -46,5 +47,7 @@ def pool_of(
 ) -> Pool:
     """Rows that make only one block are read once, not on every pass."""
     if reader.shape[0] <= block_rows(reader.shape[1]):
-        return ResidentPool(make_block(reader.read(slice(None)), 0), on_gpu=on_gpu)
+        return ResidentPool(
+            make_block(reader.read(slice(None)), 0), reader.precision, on_gpu=on_gpu
+        )
     return StreamedPool(reader, make_block, on_gpu=on_gpu)

@@ -1,6 +1,6 @@
 """Names for the array types that cross module boundaries, and ways to cut them up."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,3 +31,11 @@ def spans(total: int, step: int) -> list[slice]:
 
 def round_up(count: int, multiple: int) -> int:
     return -(-count // multiple) * multiple
+
+
+def precision_of(dtype: np.dtype[Any]) -> float:
+    """The relative rounding in values of this type, where that is coarser than float64's.
+
+    Half precision counts as single: its own rounding is as large as real directions often are.
+    """
+    return float(np.finfo(np.float32).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0

@@ -11,7 +11,7 @@ from gpuvol.backends.protocol import Pool
 from gpuvol.backends.readers import Reader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.backends.streamed import StreamedPool, pool_of
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import Floats, Positions, precision_of
 
 
 class DeviceReader(Reader):
@@ -19,7 +19,7 @@ class DeviceReader(Reader):
 
     def __init__(self, X: DeviceArray, *, to_host: bool) -> None:
         self._X, self._to_host = X, to_host
-        self.shape = X.shape
+        self.shape, self.precision = X.shape, precision_of(X.dtype)
 
     def read(self, rows: slice) -> DeviceArray:
         return device.to_host(self._X[rows]) if self._to_host else self._X[rows]
@@ -33,7 +33,7 @@ def pool_on_device(X: DeviceArray, *, on_cpu: bool) -> Pool:
     if on_cpu:
         return pool_of(DeviceReader(X, to_host=True), CpuBlock)
     if X.dtype.name in STORAGE_TYPES:
-        return ResidentPool(CudaBlock(X), on_gpu=True)
+        return ResidentPool(CudaBlock(X), precision_of(X.dtype), on_gpu=True)
     return pool_of(DeviceReader(X, to_host=False), CudaBlock, on_gpu=True)
 
 
@@ -41,4 +41,4 @@ def pool_from_host(reader: Reader) -> Pool:
     X = device.upload_if_it_fits(reader) if reader.may_be_dense else None
     if X is None:
         return StreamedPool(reader, CudaBlock, on_gpu=True)
-    return ResidentPool(CudaBlock(X), on_gpu=True)
+    return ResidentPool(CudaBlock(X), reader.precision, on_gpu=True)
