@@ -14,7 +14,7 @@ import numpy as np
 from gpuvol.algorithms.problem import Problem
 from gpuvol.algorithms.proposals import propose, rounds
 from gpuvol.backends.cpu.chain_rule import finished_draws
-from gpuvol.runtime.arrays import Positions, spans
+from gpuvol.runtime.arrays import Positions, others_at, spans
 from gpuvol.runtime.counter_rng import new_key, uniform
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.memory import BLOCK_BYTES
@@ -37,10 +37,8 @@ def forward(
         if size > n_rows // 32:
             _fill_by_scanning(core, n_rows, new_key(rng), draw)
         else:
-            # Number the others among the rows outside the core, then step over the core.
             others = rng.choice(n_rows - rank, size - rank, replace=False, shuffle=False)
-            others += (core - np.arange(rank)).searchsorted(others, side="right")
-            draw[:] = np.sort(np.append(core, others))
+            draw[:] = np.sort(np.append(core, others_at(others, core)))
     return draws
 
 

@@ -9,7 +9,7 @@ from gpuvol.algorithms import linalg
 from gpuvol.algorithms.envelope import Envelope, gram_and_envelope
 from gpuvol.algorithms.survey import Rider, Survey, survey
 from gpuvol.backends.protocol import Pool
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,16 @@ class Problem:
     """
 
     def __init__(
-        self, pool: Pool, penalties: Floats, keep: Positions, *, may_propose: bool = False
+        self,
+        pool: Pool,
+        penalties: Floats,
+        keep: Positions,
+        *,
+        may_propose: bool = False,
+        excluded: Positions = NO_ROWS,
     ) -> None:
         self.pool, self.penalties, self.keep = pool, penalties, keep
+        self.excluded = excluded  # not in the pool, but messages count them, as the caller does
         self.envelope: Envelope | None = None  # `prepare` may find one
         self._wants_envelope = may_propose and self.is_plain and pool.resident and not pool.on_gpu
         self._n_leverages_asked = 0
@@ -66,12 +73,12 @@ class Problem:
     @property
     def survey(self) -> Survey:
         if self._survey is None:
-            self._survey = survey(self.pool, self.keep)
+            self._survey = survey(self.pool, self.keep, self.excluded)
         return self._survey
 
     def survey_with(self, rider: Rider) -> Floats:
         """Survey the pool now, and sum `rider` over its blocks in the same pass."""
-        found = survey(self.pool, self.keep, rider)
+        found = survey(self.pool, self.keep, self.excluded, rider)
         self._survey = replace(found, ridden=None)
         return found.ridden
 

@@ -9,7 +9,7 @@ from gpuvol.runtime.arrays import Floats
 
 def singular_values(problem: Problem) -> Floats:
     """Those of X that are not zero."""
-    root = wide.all_rows(problem.pool) if wide.is_wide(problem.pool) else problem.survey.root
+    root = wide.all_rows(problem) if wide.is_wide(problem.pool) else problem.survey.root
     singular = np.linalg.svd(root, compute_uv=False)[: linalg.rank(root, problem.pool.precision)]
     return singular[singular > 0].astype(np.float64)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuvol.algorithms import linalg
 from gpuvol.backends.protocol import Block, Pool
-from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, others_at, spans
 from gpuvol.runtime.memory import BLOCK_BYTES
 
 Rider = Callable[[Block], Floats]
@@ -25,8 +25,9 @@ class Flaw:
     column: int
     value: float
 
-    def error(self) -> ValueError:
-        place = f"at row {self.row}, column {self.column} (counting from 0)"
+    def error(self, excluded: Positions) -> ValueError:
+        row = others_at(np.array([self.row]), excluded)[0]
+        place = f"at row {row}, column {self.column} (counting from 0)"
         if np.isfinite(self.value):
             return ValueError(
                 f"X has {self.value:g} {place}, beyond the limit of {LARGEST_ENTRY:g}; "
@@ -45,11 +46,11 @@ class Survey:
     ridden: Any = 0.0
 
 
-def survey(pool: Pool, keep: Positions, rider: Rider | None = None) -> Survey:
+def survey(pool: Pool, keep: Positions, excluded: Positions, rider: Rider | None = None) -> Survey:
     """A `rider` is summed over the blocks in the same pass."""
     found = pool.fold(partial(_survey_with_rider, keep, rider), _merge)
     if found.flaw:
-        raise found.flaw.error()
+        raise found.flaw.error(excluded)
     faint = np.flatnonzero(linalg.column_norms(found.root) < SMALLEST_COLUMN)
     if faint.size:
         raise ValueError(
@@ -59,11 +60,11 @@ def survey(pool: Pool, keep: Positions, rider: Rider | None = None) -> Survey:
     return found
 
 
-def checked_rows(pool: Pool, rows: Positions) -> Floats:
+def checked_rows(pool: Pool, rows: Positions, excluded: Positions = NO_ROWS) -> Floats:
     """Read some rows of a pool that has not been surveyed."""
     values = pool.take(rows)
     if flaw := _first_flaw(values, rows):
-        raise flaw.error()
+        raise flaw.error(excluded)
     return values
 
 

@@ -16,13 +16,14 @@ def is_wide(pool: Pool) -> bool:
     return not pool.remote and pool.n_columns > pool.n_rows
 
 
-def all_rows(pool: Pool) -> Floats:
+def all_rows(problem: Problem) -> Floats:
+    pool = problem.pool
     memory.require(
         40 * pool.n_rows * pool.n_columns,
         f"working on {pool.n_rows:,} rows of {pool.n_columns:,} columns",
         "reduce the number of columns first",
     )
-    return checked_rows(pool, np.arange(pool.n_rows))
+    return checked_rows(pool, np.arange(pool.n_rows), problem.excluded)
 
 
 def narrowed(problem: Problem) -> Problem:
@@ -31,7 +32,7 @@ def narrowed(problem: Problem) -> Problem:
     Penalized columns are scaled to a penalty of 1, which a rotation leaves as it is.
     Unpenalized columns may be mixed in any way.
     """
-    rows, penalties = all_rows(problem.pool), problem.penalties
+    rows, penalties = all_rows(problem), problem.penalties
     penalized = rows[:, penalties > 0] / np.sqrt(penalties[penalties > 0])
     free = rows[:, penalties == 0] / linalg.column_norms(rows[:, penalties == 0])
     if penalized.size:

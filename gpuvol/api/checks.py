@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.kinds import is_on_gpu
 
 
@@ -120,11 +120,18 @@ def distinct(rows: Positions, name: str) -> Positions:
     return ordered
 
 
-def kept_rows(keep: Any, n_rows: int) -> Positions:
-    rows = positions(keep, n_rows, "keep")
+def row_list(values: Any, n_rows: int, name: str) -> Positions:
+    rows = positions(values, n_rows, name)
     if rows.ndim != 1:
-        raise ValueError(f"keep has shape {rows.shape}; give a flat list of row positions")
-    return distinct(rows, "keep") if rows.size else NO_ROWS
+        raise ValueError(f"{name} has shape {rows.shape}; give a flat list of row positions")
+    return rows
+
+
+def excluded_rows(exclude: Any, n_rows: int, labelled: Positions) -> Positions:
+    rows = np.unique(row_list(exclude, n_rows, "exclude"))
+    if (both := np.intersect1d(rows, labelled)).size:
+        raise ValueError(f"row {both[0]} is both labelled and in exclude; take it out of one")
+    return rows
 
 
 def generator(rng: Any) -> np.random.Generator:

@@ -22,7 +22,13 @@ def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> A
 
 
 def leverage_sample(
-    X: Any, size: int, *, n_draws: int | None = None, rng: Any = None, backend: str = "auto"
+    X: Any,
+    size: int,
+    *,
+    exclude: ArrayLike | None = None,
+    n_draws: int | None = None,
+    rng: Any = None,
+    backend: str = "auto",
 ) -> tuple[Any, Any]:
     """Draw rows independently, in proportion to their leverage.
 
@@ -32,14 +38,20 @@ def leverage_sample(
         Sorted positions, which may repeat, and the weights to pass to `fit_subset`.
     """
     with own_threads():
-        task = Task(X, backend=backend)
+        task = Task(X, exclude=exclude, backend=backend)
         result = _weighted(task, checks.count(size, "size"), n_draws, rng, spanning=False)
         task.warn_if_dependent()
     return result
 
 
 def leveraged_volume_sample(
-    X: Any, size: int, *, n_draws: int | None = None, rng: Any = None, backend: str = "auto"
+    X: Any,
+    size: int,
+    *,
+    exclude: ArrayLike | None = None,
+    n_draws: int | None = None,
+    rng: Any = None,
+    backend: str = "auto",
 ) -> tuple[Any, Any]:
     """Draw d rows by volume and the rest by leverage.
 
@@ -47,7 +59,7 @@ def leveraged_volume_sample(
     Returns rows and weights as `leverage_sample` does.
     """
     with own_threads():
-        task = Task(X, backend=backend)
+        task = Task(X, exclude=exclude, backend=backend)
         size = task.checked_size(size, repeats=True)
         result = _weighted(task, size, n_draws, rng, spanning=True)
         task.warn_if_dependent()
@@ -61,7 +73,7 @@ def _weighted(task: Task, size: int, n_draws: Any, rng: Any, *, spanning: bool) 
         raise ValueError("X is all zeros, so no row has any leverage; check how X was built")
     rows, weights = leverage_draws(task.problem, size, count, rng, spanning=spanning)
     which = 0 if n_draws is None else slice(None)
-    return task.deliver(rows[which]), task.deliver(weights[which])
+    return task.deliver_rows(rows[which]), task.deliver(weights[which])
 
 
 def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> float:

@@ -18,6 +18,7 @@ def volume_sample(
     *,
     lam: ArrayLike = 0.0,
     keep: ArrayLike | None = None,
+    exclude: ArrayLike | None = None,
     n_draws: int | None = None,
     rng: Any = None,
     method: str = "auto",
@@ -36,6 +37,8 @@ def volume_sample(
         The ridge penalty λ that the fit will use, or one for each column.
     keep : array of int, optional
         Rows that are labelled already. They inform the choice and are not returned.
+    exclude : array of int, optional
+        Rows that cannot be labelled. The draw is one from the pool without them.
     n_draws : int, optional
         Make this many independent draws.
     rng : optional
@@ -60,7 +63,7 @@ def volume_sample(
     (8,)
     """
     with own_threads():
-        task = Task(X, lam=lam, keep=keep, method=method, backend=backend)
+        task = Task(X, lam=lam, keep=keep, exclude=exclude, method=method, backend=backend)
         rows = task.draw(size, n_draws, rng, progress)
         task.warn_if_dependent()
     return rows
@@ -86,11 +89,14 @@ class VolumeSampler:
         *,
         lam: ArrayLike = 0.0,
         keep: ArrayLike | None = None,
+        exclude: ArrayLike | None = None,
         method: str = "auto",
         backend: str = "auto",
     ) -> None:
         with own_threads():
-            self._task = Task(X, lam=lam, keep=keep, method=method, backend=backend)
+            self._task = Task(
+                X, lam=lam, keep=keep, exclude=exclude, method=method, backend=backend
+            )
             self._problem = self._task.problem
             self._problem.prepare()
             self._task.warn_if_dependent()
@@ -113,9 +119,9 @@ class VolumeSampler:
             return self._task.draw(size, n_draws, rng, progress)
 
     def leverage_scores(self) -> Any:
-        """xᵢᵀ(XᵀX + λI)⁻¹xᵢ for every row."""
+        """xᵢᵀ(XᵀX + λI)⁻¹xᵢ for every row, and 0 for an excluded one."""
         with own_threads():
-            return self._task.deliver(np.minimum(self._problem.leverages(), 1))
+            return self._task.deliver_for_each_row(np.minimum(self._problem.leverages(), 1))
 
     def inclusion_probabilities(self, size: int) -> Any:
         """Each row's chance of being in a draw of this size. Needs ``lam=0`` and no `keep`."""
@@ -123,15 +129,19 @@ class VolumeSampler:
         size, n_rows = self._task.checked_size(size), self._problem.pool.n_rows
         left_out = (n_rows - size) / max(n_rows - self.rank, 1)
         with own_threads():
-            return self._task.deliver(1 - np.maximum(1 - self._problem.leverages(), 0) * left_out)
+            chances = 1 - np.maximum(1 - self._problem.leverages(), 0) * left_out
+        return self._task.deliver_for_each_row(chances)
 
     def log_prob(self, rows: ArrayLike) -> Any:
         """The log-probability of a draw, or of each of several. Needs ``lam=0`` and no `keep`."""
         self._require_closed_form("log_prob")
         pool, rank = self._problem.pool, self.rank
-        draws = checks.distinct(checks.draws(rows, pool.n_rows), "rows")
+        excluded = self._task.excluded
+        draws = checks.distinct(checks.draws(rows, pool.n_rows + len(excluded)), "rows")
+        impossible = np.isin(draws, excluded).any(axis=-1)
+        draws = np.minimum(draws - excluded.searchsorted(draws), pool.n_rows - 1)
         size = draws.shape[-1]
-        if size < rank:
+        if not rank <= size <= pool.n_rows:
             return self._task.deliver(np.full(draws.shape[:-1], -np.inf)[()])
         whitened = pool.take(draws.ravel()) @ self._problem.whitener[:, :rank]
         singular = np.linalg.svd(whitened.reshape(*draws.shape, rank), compute_uv=False)
@@ -139,7 +149,8 @@ class VolumeSampler:
         spare, chosen = pool.n_rows - rank, size - rank
         log_binomial = lgamma(spare + 1) - lgamma(chosen + 1) - lgamma(spare - chosen + 1)
         with np.errstate(divide="ignore"):
-            return self._task.deliver(2 * np.log(singular).sum(axis=-1) - log_binomial)
+            log_prob = 2 * np.log(singular).sum(axis=-1) - log_binomial
+        return self._task.deliver(np.where(impossible, -np.inf, log_prob)[()])
 
     def variance_bound(self, size: int) -> float:
         """The c in E[(X_SᵀX_S + λI)⁻¹] ⪯ c · (XᵀX + λI)⁻¹, for a size of at least d_λ."""

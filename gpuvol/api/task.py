@@ -10,8 +10,9 @@ from gpuvol.algorithms.problem import Problem
 from gpuvol.algorithms.spectrum import lam_for, singular_values
 from gpuvol.api import checks
 from gpuvol.api.pools import chosen_backend, deliver, open_pool
+from gpuvol.backends.derived import DerivedPool
 from gpuvol.runtime import memory
-from gpuvol.runtime.arrays import NO_ROWS
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, others_at
 from gpuvol.runtime.kinds import cupy_device
 from gpuvol.runtime.progress import progress_bar
 
@@ -20,14 +21,31 @@ METHODS = ("auto", *methods.ALGORITHMS)
 
 class Task:
     def __init__(
-        self, X: Any, *, backend: str, lam: Any = 0.0, keep: Any = None, method: str = "auto"
+        self,
+        X: Any,
+        *,
+        backend: str,
+        lam: Any = 0.0,
+        keep: Any = None,
+        exclude: Any = None,
+        method: str = "auto",
     ) -> None:
         self.method = checks.one_of(method, METHODS, "method")
         pool = open_pool(X, chosen_backend(backend), cpu_only=method == "sequential")
         self._device = cupy_device(X)
         penalties = checks.penalties(lam, pool.n_columns)
-        keep = NO_ROWS if keep is None else checks.kept_rows(keep, pool.n_rows)
-        self.given = Problem(pool, penalties, keep, may_propose=method in ("auto", "forward"))
+        keep = NO_ROWS if keep is None else checks.row_list(keep, pool.n_rows, "keep")
+        keep, self.excluded = checks.distinct(keep, "keep"), NO_ROWS
+        if exclude is not None:
+            self.excluded = checks.excluded_rows(exclude, pool.n_rows, keep)
+        if self.excluded.size:
+            if len(self.excluded) == pool.n_rows:
+                raise ValueError("exclude lists every row of X; leave some to choose from")
+            pool = DerivedPool(pool, self.excluded).copied_if_small()
+            keep = keep - self.excluded.searchsorted(keep)
+        self.given = Problem(
+            pool, penalties, keep, may_propose=method in ("auto", "forward"), excluded=self.excluded
+        )
         if method in ("regvol", "sequential") and pool.remote:
             pool.as_block()  # refuses now, and not after a pass over X
         if method == "forward" and not self.given.is_plain:
@@ -53,7 +71,10 @@ class Task:
         if not problem.pool.knows_n_rows:
             problem.prepare()  # this pass counts them as well
         if size > problem.n_candidates and not repeats:
-            which = " that are not kept" if problem.keep.size else ""
+            spoken_for = ["kept"] * bool(problem.keep.size) + ["excluded"] * bool(
+                self.excluded.size
+            )
+            which = f" that are not {' or '.join(spoken_for)}" if spoken_for else ""
             raise ValueError(
                 f"size is {size:,}, but X has only {problem.n_candidates:,} rows{which}; "
                 "ask for no more than that"
@@ -80,7 +101,15 @@ class Task:
         require_room_for_draws(count, size)
         with progress_bar(count, show=progress) as report:
             rows = methods.draw(self.problem, self.method, size, count, rng, report)
-        return self.deliver(rows[0] if n_draws is None else rows)
+        return self.deliver_rows(rows[0] if n_draws is None else rows)
+
+    def deliver_rows(self, rows: Positions) -> Any:
+        """As positions in X, where the excluded rows count too."""
+        return self.deliver(others_at(rows, self.excluded) if self.excluded.size else rows)
+
+    def deliver_for_each_row(self, values: Floats) -> Any:
+        """With 0 for an excluded row."""
+        return self.deliver(np.insert(values, self.excluded - np.arange(len(self.excluded)), 0))
 
     def deliver(self, result: Any) -> Any:
         return deliver(result, self._device)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
+from gpuvol.runtime.moments import Moments, Scaling
 
 if TYPE_CHECKING:
     from gpuvol.backends.cpu.block import CpuBlock
@@ -64,6 +65,14 @@ class Block(Protocol):
 
     def column_peaks(self) -> Floats:
         """The largest magnitude in each column; NaN where there is one."""
+
+    def moments(self) -> Moments: ...
+
+    def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "Block":
+        """A copy of some rows, in the same memory."""
+
+    def times(self, matrix: Floats) -> Floats:
+        """The rows times a matrix of few columns."""
 
     def gram(self, basis: Floats | None) -> Floats: ...
 

@@ -39,3 +39,8 @@ def precision_of(dtype: np.dtype[Any]) -> float:
     Half precision counts as single: its own rounding is as large as real directions often are.
     """
     return float(np.finfo(np.float32).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
+
+
+def others_at(places: Positions, skipped: Positions) -> Positions:
+    """The rows at these places, when the sorted rows `skipped` are not counted."""
+    return places + (skipped - np.arange(len(skipped))).searchsorted(places, side="right")

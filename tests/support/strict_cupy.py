@@ -101,6 +101,15 @@ class ndarray:
     def __mul__(self, other):
         return _compute(operator.mul, self, other)
 
+    def __add__(self, other):
+        return _compute(operator.add, self, other)
+
+    def __sub__(self, other):
+        return _compute(operator.sub, self, other)
+
+    def __truediv__(self, other):
+        return _compute(operator.truediv, self, other)
+
     def __rsub__(self, other):
         return _compute(operator.sub, other, self)
 
@@ -130,6 +139,12 @@ class ndarray:
 
     def max(self, axis):
         return _allocated(_data(self).max(axis=axis))
+
+    def min(self, axis):
+        return _allocated(_data(self).min(axis=axis))
+
+    def sum(self, axis):
+        return _allocated(_data(self).sum(axis=axis))
 
     def get(self):
         counts.update(["calls", "syncs"])
@@ -168,6 +183,14 @@ def arange(start, stop=None, *, dtype):
 
 def abs(x, /):
     return _compute(np.abs, x)
+
+
+def isnan(x, /):
+    return _compute(np.isnan, x)
+
+
+def where(condition, x, y):
+    return _compute(np.where, condition, x, y)
 
 
 def concatenate(tup, axis):

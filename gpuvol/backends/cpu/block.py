@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.backends.cpu import standardize
 from gpuvol.backends.cpu.batches import CpuBatches
 from gpuvol.backends.cpu.matrix import Matrix
 from gpuvol.backends.cpu.removals import CpuRemovals
 from gpuvol.runtime.arrays import DTYPES, Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
+from gpuvol.runtime.moments import Moments, Scaling
 
 
 class CpuBlock:
@@ -27,6 +29,18 @@ class CpuBlock:
     def column_peaks(self) -> Floats:
         extremes = [self.matrix.array.min(axis=0), self.matrix.array.max(axis=0)]
         return np.abs(np.array(extremes, dtype=np.float64)).max(axis=0)
+
+    def moments(self) -> Moments:
+        return standardize.moments(self.matrix)
+
+    def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "CpuBlock":
+        if scaling:
+            return CpuBlock(standardize.standardized(self.matrix, rows, scaling), start)
+        return CpuBlock(self.matrix.array[rows], start)
+
+    def times(self, matrix: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.matrix.array @ matrix
 
     def gram(self, basis: Floats | None) -> Floats:
         return self.matrix.grams([range(self.shape[0])], basis)[0]

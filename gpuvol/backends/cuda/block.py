@@ -1,6 +1,7 @@
 """A block of rows in GPU memory."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import cupy
@@ -16,6 +17,7 @@ from gpuvol.backends.protocol import through
 from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
+from gpuvol.runtime.moments import Moments, Scaling
 
 
 class CudaBlock:
@@ -44,6 +46,25 @@ class CudaBlock:
         with on_device(self.device):
             peaks = [cupy.abs(slab).max(axis=0).get() for _, slab in slabs(self.X, None, None)]
         return np.max(peaks, axis=0)
+
+    def moments(self) -> Moments:
+        with on_device(self.device):
+            parts = (_moments(slab) for _, slab in slabs(self.X, None, None, copies=4))
+            return reduce(Moments.merged, parts, Moments.of_no_rows(self.shape[1]))
+
+    def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "CudaBlock":
+        with on_device(self.device):
+            X = self.X[upload(rows)]
+            if scaling:
+                columns, means, scales = map(upload, scaling)
+                X = (X.T[columns].T - means) / scales
+                ones = upload(np.ones((len(rows), 1)))
+                X = cupy.concatenate([ones, cupy.where(cupy.isnan(X), 0.0, X)], axis=1)
+            return CudaBlock(X, start)
+
+    def times(self, matrix: Floats) -> Floats:
+        with on_device(self.device):
+            return (self.X @ upload(matrix)).get()
 
     def gram(self, basis: Floats | None) -> Floats:
         with on_device(self.device):
@@ -94,6 +115,19 @@ class CudaBatches:
         self, batches: range, basis: Floats | None, screen: Floats
     ) -> tuple[Floats, Positions]:
         return self.grams(batches, basis), self.suspects(batches, basis, screen)
+
+
+def _moments(slab: DeviceArray) -> Moments:
+    blank = cupy.isnan(slab)
+    filled = len(slab) - blank.sum(axis=0).get()
+    low = cupy.where(blank, np.inf, slab).min(axis=0).get()
+    high = cupy.where(blank, -np.inf, slab).max(axis=0).get()
+    with np.errstate(all="ignore"):
+        mean = cupy.where(blank, 0.0, slab).sum(axis=0).get() / np.maximum(filled, 1)
+        unit = np.where(high > low, high - low, np.inf)  # so that no square overflows
+        gaps = cupy.where(blank, 0.0, (slab - upload(mean)) / upload(unit))
+        spread = np.sqrt((gaps * gaps).sum(axis=0).get() / filled) * unit
+    return Moments(filled.astype(np.float64), mean, np.where(high > low, spread, 0), low, high)
 
 
 def _grams(X: DeviceArray, groups: Sequence[DeviceArray | None], basis: Floats | None) -> Floats:

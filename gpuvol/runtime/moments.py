@@ -1,0 +1,44 @@
+"""What standardizing needs to know about columns, and what it then does to them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuvol.runtime.arrays import Floats, Positions
+
+
+class Moments(NamedTuple):
+    """Of each column's entries that are not NaN. Those of two sets of rows can be merged."""
+
+    filled: Floats
+    mean: Floats
+    spread: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of_no_rows(cls, n_columns: int) -> "Moments":
+        return cls(*(np.full(n_columns, value) for value in (0.0, 0.0, 0.0, np.inf, -np.inf)))
+
+    def merged(self, other: "Moments") -> "Moments":
+        filled = self.filled + other.filled
+        share = other.filled / np.maximum(filled, 1)
+        with np.errstate(all="ignore"):  # callers look for infinity in the extremes
+            gap = other.mean - self.mean
+            within = np.hypot(np.sqrt(1 - share) * self.spread, np.sqrt(share) * other.spread)
+            spread = np.hypot(within, np.sqrt(share * (1 - share)) * gap)
+            mean = self.mean + share * gap
+        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Moments(filled, mean, spread, low, high)
+
+
+class Scaling(NamedTuple):
+    """Turns a row x into 1, then (x[columns] − means) / scales with 0 for NaN."""
+
+    columns: Positions
+    means: Floats
+    scales: Floats
+
+    def applied(self, rows: Floats) -> Floats:
+        scaled = (rows[:, self.columns] - self.means) / self.scales
+        return np.column_stack([np.ones(len(rows)), np.where(np.isnan(scaled), 0, scaled)])
