@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuvol.algorithms.least_squares import solve
 from gpuvol.algorithms.survey import checked_rows
 from gpuvol.api import checks
 from gpuvol.api.pools import deliver, open_where_it_is
 from gpuvol.backends.protocol import Pool
+from gpuvol.regression.least_squares import solve
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.kinds import cupy_device
