@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.kinds import is_on_gpu
 
 
@@ -127,11 +127,13 @@ def row_list(values: Any, n_rows: int, name: str) -> Positions:
     return rows
 
 
-def excluded_rows(exclude: Any, n_rows: int, labelled: Positions) -> Positions:
-    rows = np.unique(row_list(exclude, n_rows, "exclude"))
-    if (both := np.intersect1d(rows, labelled)).size:
+def spoken_for(n_rows: int, labelled: Any, exclude: Any, name: str) -> tuple[Positions, Positions]:
+    """The rows that have labels, given under `name`, and those that cannot get one. Sorted."""
+    known = NO_ROWS if labelled is None else distinct(row_list(labelled, n_rows, name), name)
+    excluded = NO_ROWS if exclude is None else np.unique(row_list(exclude, n_rows, "exclude"))
+    if (both := np.intersect1d(known, excluded)).size:
         raise ValueError(f"row {both[0]} is both labelled and in exclude; take it out of one")
-    return rows
+    return known, excluded
 
 
 def generator(rng: Any) -> np.random.Generator:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gpuvol.runtime.threads import own_threads
 from gpuvol.tables.design import Choices, Design, build_design
 from gpuvol.tables.frames import as_table
 
@@ -50,16 +49,3 @@ def design_matrix(
 
 def _listed(names: Any) -> list[str]:
     return [] if names is None else [str(names)] if isinstance(names, str | int) else list(names)
-
-
-def default_lam(design: Design, n_labels: int, backend: str) -> float:
-    """0 if the labels can determine every coefficient; otherwise two labels for each of d_λ."""
-    if n_labels >= len(design.names):
-        return 0.0
-    # Imported only now, so that encoding a table does not wait for Numba.
-    from gpuvol.algorithms.spectrum import lam_for, singular_values
-    from gpuvol.api.task import Task
-
-    with own_threads():
-        singular = singular_values(Task(design.X, backend=backend).given)
-    return float(f"{lam_for(singular, n_labels / 2):.3g}") if lam_for(singular, n_labels) else 0.0

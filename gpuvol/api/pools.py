@@ -33,6 +33,8 @@ def chosen_backend(backend: str) -> str:
 
 def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
     """`backend` comes from `chosen_backend`. `cpu_only` keeps a host array on the host."""
+    if hasattr(X, "as_block"):  # opened already
+        return X
     if is_instance(X, "dask.array", "Array"):
         return _dask_pool(X, backend)
     if backend == "cupy" or is_on_gpu(X):
@@ -53,6 +55,11 @@ def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
     if isinstance(rows, np.ndarray):
         return ResidentPool(CpuBlock(rows), precision_of(rows.dtype))
     return pool_of(rows, CpuBlock)
+
+
+def stays_where_it_is(X: Any) -> bool:
+    """Whether turning X into a NumPy array would gather it."""
+    return is_instance(X, "dask.array", "Array") or is_on_gpu(X)
 
 
 def open_where_it_is(X: Any) -> Pool:

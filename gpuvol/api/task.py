@@ -12,7 +12,7 @@ from gpuvol.api import checks
 from gpuvol.api.pools import chosen_backend, deliver, open_pool
 from gpuvol.backends.derived import DerivedPool
 from gpuvol.runtime import memory
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, others_at
+from gpuvol.runtime.arrays import Floats, Positions, others_at
 from gpuvol.runtime.kinds import cupy_device
 from gpuvol.runtime.progress import progress_bar
 
@@ -34,10 +34,8 @@ class Task:
         pool = open_pool(X, chosen_backend(backend), cpu_only=method == "sequential")
         self._device = cupy_device(X)
         penalties = checks.penalties(lam, pool.n_columns)
-        keep = NO_ROWS if keep is None else checks.row_list(keep, pool.n_rows, "keep")
-        keep, self.excluded = checks.distinct(keep, "keep"), NO_ROWS
-        if exclude is not None:
-            self.excluded = checks.excluded_rows(exclude, pool.n_rows, keep)
+        given = keep is not None or exclude is not None  # counting the rows may take a pass
+        keep, self.excluded = checks.spoken_for(pool.n_rows if given else 0, keep, exclude, "keep")
         if self.excluded.size:
             if len(self.excluded) == pool.n_rows:
                 raise ValueError("exclude lists every row of X; leave some to choose from")

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.runtime.arrays import Floats, Mask, Positions, precision_of
 from gpuvol.tables import dates, numbers
 from gpuvol.tables.table import Cells, Table, is_text, sample_of
 
@@ -74,6 +74,12 @@ class Columns:
             return "number"
         n_dates = len(sample.filter(dates.reads_as_date(sample)))
         return "date" if 2 * n_dates >= len(sample) else "category"
+
+    def precision(self, name: str) -> float:
+        kind = self.table[name].type
+        return (
+            precision_of(np.dtype(f"f{kind.bit_width // 8}")) if pa.types.is_floating(kind) else 0.0
+        )
 
     def is_void(self, name: str) -> bool:
         cells = as_text(self.table[name])

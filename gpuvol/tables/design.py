@@ -10,15 +10,15 @@ from gpuvol.api import checks
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.threads import own_threads, parallel_for, parallel_map
+from gpuvol.runtime.wording import counted, some_of
 from gpuvol.tables import encoders
 from gpuvol.tables.columns import Categories, Columns, Kind
-from gpuvol.tables.encoders import Moments, OneHot, Standardized
+from gpuvol.tables.encoders import Encoder, Moments, OneHot, Standardized
 from gpuvol.tables.frames import as_table
 from gpuvol.tables.table import Header, Table
 
 MISSING = ("fill", "drop", "error")
 
-Encoder = Standardized | OneHot
 Parsed = Floats | Categories
 
 
@@ -73,30 +73,60 @@ class Design:
 
     def transform(self, table: Any) -> Floats:
         """Encode another table in the same way. Blanks are always filled."""
-        columns = Columns(as_table(table))
-
-        def read(encoder: Encoder) -> Parsed:
-            name = columns.table.require(encoder.column)
-            if isinstance(encoder, OneHot):
-                return columns.categories(name)
-            return columns.strict_values(name, encoder.kind, "mend the cell")
-
-        return encode(self._encoders, list(map(read, self._encoders)), columns.table.n_rows)
+        return apply_design(self, as_table(table)).X
 
     def original_units(self, coef: Any) -> Floats:
         """Coefficients of X, restated for the table's own numbers. Dates count days from 1970."""
-        means, scales = [0.0], [1.0]
-        for encoder in self._encoders:
-            if isinstance(encoder, Standardized):
-                means, scales = [*means, encoder.mean], [*scales, encoder.scale]
-            else:
-                means, scales = (
-                    means + [0.0] * len(encoder.names),
-                    scales + [1.0] * len(encoder.names),
-                )
+        means, scales = _means_and_scales(self)
         restated = (checks.finite_array(coef, "coef").T / scales).T
         restated[0] -= means @ restated
         return restated
+
+
+def _means_and_scales(design: Design) -> tuple[Floats, Floats]:
+    pairs = [(0.0, 1.0)]
+    for own in design._encoders:
+        pairs += [(own.mean, own.scale) if isinstance(own, Standardized) else (0, 1)] * len(
+            own.names
+        )
+    means, scales = np.transpose(pairs)
+    return means, scales
+
+
+def standard_units(design: Design, coef: Floats) -> Floats:
+    """The inverse of `original_units`."""
+    means, scales = _means_and_scales(design)
+    return np.append(coef[0] + means @ coef, (coef * scales)[1:])
+
+
+def apply_design(design: Design, table: Table) -> Design:
+    """Another table in the same encoding, with notes on what that encoding has no place for."""
+    columns, parsed, notes = Columns(table), list[Parsed](), []
+    for encoder in design._encoders:
+        name = table.require(encoder.column)
+        if isinstance(encoder, OneHot):
+            parsed.append(found := columns.categories(name))
+            if unseen := encoder.unseen(found):
+                notes.append(
+                    f"{name}: {counted(sum(unseen.values()), 'cell')} with an unseen category "
+                    f"({some_of(list(unseen))}), predicted as {encoder.baseline!r}"
+                )
+        else:
+            parsed.append(values := columns.strict_values(name, encoder.kind, "mend the cell"))
+            if n_blanks := np.count_nonzero(np.isnan(values)):
+                notes.append(f"{name}: {counted(n_blanks, 'blank cell')}, {encoder.blank_note}")
+    return Design(encode(design._encoders, parsed, table.n_rows), tuple(notes), design._encoders)
+
+
+def precision_of_columns(design: Design) -> Floats:
+    """Centring leaves a column's rounding as it was, beside smaller values."""
+    precision = [0.0]
+    for own in design._encoders:
+        if isinstance(own, Standardized):
+            precision.append(own.precision * float(np.hypot(1, own.mean / own.scale)))
+        else:
+            precision += [0.0] * len(own.names)
+    return np.array(precision)
 
 
 def build_design(table: Table, choices: Choices) -> Design:
@@ -111,7 +141,8 @@ def build_design(table: Table, choices: Choices) -> Design:
             reason = encoders.why_not_categories(found, chosen=name in chosen)
             return found, reason or OneHot.of(name, found)
         values = columns.strict_values(name, kind, choices.stray_cure)
-        return values, standardizer(name, kind, Moments.of(values), len(values), name in chosen)
+        moments, precision = Moments.of(values), columns.precision(name)
+        return values, standardizer(name, kind, moments, len(values), name in chosen, precision)
 
     with own_threads():
         results = list(parallel_map(read, names, work=100 * table.n_rows * len(names)))
@@ -136,11 +167,11 @@ def build_design(table: Table, choices: Choices) -> Design:
 
 
 def standardizer(
-    name: str, kind: Kind, moments: Moments, n_rows: int, chosen: bool
+    name: str, kind: Kind, moments: Moments, n_rows: int, chosen: bool, precision: float
 ) -> Encoder | str:
     """The column's encoder, or why it is left out."""
     reason = encoders.why_not_numbers(name, moments, n_rows, chosen=chosen)
-    return reason or Standardized(name, kind, moments.mean, moments.spread)
+    return reason or Standardized(name, kind, moments.mean, moments.spread, precision)
 
 
 def describe(
@@ -155,7 +186,7 @@ def describe(
             notes.append(f"{name}: {verdict.note}")
         if not n_blanks[name]:
             continue
-        blanks = f"{n_blanks[name]:,} blank cell{'s' * (n_blanks[name] > 1)}"
+        blanks = counted(n_blanks[name], "blank cell")
         if missing == "error":
             raise ValueError(
                 f"column {name!r} of {table.source} has {blanks}; "

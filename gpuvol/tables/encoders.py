@@ -1,9 +1,9 @@
 """How one column of a table becomes columns of the design matrix, or why it does not."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -63,6 +63,7 @@ class Standardized:
     kind: Kind
     mean: float
     scale: float
+    precision: float = 0.0  # see `precision_of`
 
     @property
     def names(self) -> list[str]:
@@ -110,10 +111,34 @@ class OneHot:
     def blank_note(self) -> str:
         return "made a category"
 
+    def unseen(self, found: Categories) -> dict[str, int]:
+        """The levels that the encoder was not made with, and how many cells have each."""
+        names, seen = (BLANK_LEVEL, *found.levels), set(_keys((self.baseline, *self.levels)))
+        counts = np.bincount(found.codes + 1, minlength=len(names)).tolist()
+        return {
+            n: c for n, k, c in zip(names, _keys(names), counts, strict=True) if c and k not in seen
+        }
+
     def write(self, found: Categories, out: Floats) -> None:
         ours = {key: place for place, key in enumerate(_keys(self.levels))}
         places: Positions = np.array([ours.get(k, -1) for k in _keys((BLANK_LEVEL, *found.levels))])
         out[:] = places[found.codes + 1, None] == np.arange(len(self.levels))
+
+
+Encoder: TypeAlias = Standardized | OneHot
+
+# These names, and those of the encoders' fields, are part of the stored formats.
+_ENCODINGS: dict[str, type[Encoder]] = {"standardized": Standardized, "one-hot": OneHot}
+
+
+def to_record(encoder: Encoder) -> dict[str, Any]:
+    encoding = next(name for name, kind in _ENCODINGS.items() if isinstance(encoder, kind))
+    return {"encoding": encoding, **asdict(encoder)}
+
+
+def from_record(record: dict[str, Any]) -> Encoder:
+    fields: Any = {name: tuple(v) if isinstance(v, list) else v for name, v in record.items()}
+    return _ENCODINGS[fields.pop("encoding")](**fields)
 
 
 def _keys(levels: tuple[str, ...]) -> list[str]:

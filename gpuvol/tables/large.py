@@ -15,9 +15,9 @@ from gpuvol.backends.readers import Reader
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.extras import require_extra
 from gpuvol.runtime.memory import block_rows
-from gpuvol.tables.columns import is_numeric
-from gpuvol.tables.design import Choices, Design, Encoder, describe, encode, standardizer
-from gpuvol.tables.encoders import Moments
+from gpuvol.tables.columns import Columns, is_numeric
+from gpuvol.tables.design import Choices, Design, describe, encode, standardizer
+from gpuvol.tables.encoders import Encoder, Moments
 from gpuvol.tables.files import NPY_MAGIC, guarded
 from gpuvol.tables.frames import arrow_table, data_columns, matrix_table
 from gpuvol.tables.numbers import to_floats
@@ -52,6 +52,9 @@ class LargeTable(Header):
                 pieces.append(pa.table(piece.columns, names=self.names))
         joined = pa.concat_tables(pieces, promote_options="permissive").take(back)
         return Table(self.names, self.source, columns=tuple(joined.columns), spelling=self.spelling)
+
+    def pieces(self) -> Iterator[Table]:
+        return (replace(part.load(), spelling=self.spelling) for part in self.parts)
 
     def numbers(self, part: Part, names: Sequence[str]) -> list[Floats]:
         table = part.load()
@@ -169,9 +172,6 @@ class EncodedRows(Reader):
             self._latest = part, _encoded(self._table, self._encoders, part)
         return self._latest[1]
 
-    def parts(self) -> Iterator[Floats]:
-        return map(self.encoded, self._table.parts)
-
     def read(self, rows: slice) -> Floats:
         start, stop, _ = rows.indices(self.shape[0])
         parts = [p for p in self._table.parts if p.start < stop and start < p.start + p.n_rows]
@@ -201,7 +201,10 @@ def large_design(table: LargeTable, choices: Choices, *, on_dask: bool) -> Desig
     summaries = _each(partial(_moments, bare, names), table.parts, on_dask)
     merged = [reduce(Moments.merged, column) for column in zip(*summaries, strict=True)]
     moments, chosen = dict(zip(names, merged, strict=True)), choices.columns is not None
-    verdicts = {n: standardizer(n, "number", m, table.n_rows, chosen) for n, m in moments.items()}
+    verdicts = {
+        n: standardizer(n, "number", m, table.n_rows, chosen, Columns(first).precision(n))
+        for n, m in moments.items()
+    }
     n_blanks = {name: table.n_rows - own.filled for name, own in moments.items()}
     kept = tuple(verdict for verdict in verdicts.values() if not isinstance(verdict, str))
     X = _dask_matrix(bare, table.parts, kept) if on_dask else EncodedRows(table, kept)

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeAlias
 
@@ -68,6 +68,10 @@ class Table(Header):
 
     def __getitem__(self, name: str) -> Cells:
         return self.columns[self.names.index(name)]
+
+    def pieces(self) -> Iterator["Table"]:
+        """The parts that it is read in, as for a large table."""
+        yield self
 
     def take(self, rows: Positions) -> Self:
         columns = tuple(take(column, rows) for column in self.columns)

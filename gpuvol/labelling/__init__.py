@@ -1,0 +1,1 @@
+"""Choose rows and fit on their labels: the one core under the estimator and the commands."""

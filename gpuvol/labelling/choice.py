@@ -1,0 +1,67 @@
+"""Which rows to label next."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuvol.api.task import Task
+from gpuvol.labelling.features import Features
+from gpuvol.regression.refinement import most_useful
+from gpuvol.runtime.arrays import NO_ROWS, Positions
+
+MOST_REFINED = 2000  # labels, earlier ones included
+
+_LEAST_SHORTLIST, _SHORTLIST_LAM = 1500, 1.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    rows: Positions
+    lam: float  # that they were sampled with
+    task: Task
+    caveat: str | None  # for the caller to pass on
+
+
+def choose(
+    features: Features,
+    size: int,
+    *,
+    labelled: Positions = NO_ROWS,
+    excluded: Positions = NO_ROWS,
+    lam: Any = None,
+    refine: bool = False,
+    method: str = "auto",
+    rng: Any = None,
+    progress: bool = False,
+) -> Choice:
+    """Sorted new rows: an exact volume sample, or with `refine` the best of a larger one."""
+    n_labels, caveat = size + len(labelled), None
+    n_left = features.pool.n_rows - len(labelled) - len(excluded)
+    if refine and n_labels > MOST_REFINED:
+        caveat = (
+            f"refining gains too little for its cost beyond {MOST_REFINED:,} labels, "
+            f"and these make {n_labels:,}; the rows are an exact volume sample instead"
+        )
+    count = size
+    if refine and not caveat and 0 < size < n_left:
+        count = min(max(_LEAST_SHORTLIST, 3 * size), n_left)
+        lam = 0.0 if method == "forward" else _SHORTLIST_LAM
+    elif lam is None:
+        lam = sampling_lam(features, n_labels)
+    penalties = features.design.penalties(lam)
+    task = Task(
+        features.pool, lam=penalties, keep=labelled, exclude=excluded, method=method, backend="auto"
+    )
+    rows = task.draw(count, None, rng, progress)
+    if count > size:
+        listed = np.append(labelled, rows)
+        rows = np.sort(listed[most_useful(features.take(listed), len(labelled), size)])
+    return Choice(rows, lam, task, caveat)
+
+
+def sampling_lam(features: Features, n_labels: int) -> float:
+    """0 if the labels can determine every coefficient, or else a quarter of the total variance."""
+    if n_labels >= features.pool.n_columns:
+        return 0.0
+    return float(f"{features.summary.typical.var(axis=0).sum() / 4 or 1.0:.3g}")

@@ -1,0 +1,80 @@
+"""A pool as standardized features behind an intercept, from a table or from any matrix."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuvol.api.pools import open_pool
+from gpuvol.backends.derived import DerivedPool
+from gpuvol.backends.protocol import Pool
+from gpuvol.regression.fit import PoolSummary
+from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.moments import Moments, Scaling
+from gpuvol.tables.design import Design, describe, precision_of_columns
+from gpuvol.tables.encoders import Standardized
+from gpuvol.tables.table import Header, default_names
+
+_TYPICAL_ROWS, _TYPICAL_ENTRIES = 2000, 1 << 23
+
+
+@dataclass(frozen=True)
+class Features:
+    design: Design  # without its X
+    pool: Pool
+
+    @classmethod
+    def of_design(cls, design: Design, backend: str) -> "Features":
+        pool = open_pool(design.X, backend)
+        pool.precision = precision_of_columns(design)
+        return cls(replace(design, X=None), pool)
+
+    @classmethod
+    def of_matrix(cls, given: Pool, *, fill: bool = True) -> "Features":
+        """One pass finds the columns' moments. With `fill`, NaN gets its column's mean."""
+        found = given.fold(lambda block: block.moments(), Moments.merged)
+        names, n_blanks = default_names(given.n_columns), given.n_rows - found.filled
+        _refuse(np.isposinf(found.high) | np.isneginf(found.low), "infinity")
+        _refuse((n_blanks > 0) & (not fill), "NaN")
+        verdicts: dict[str, Any] = dict(
+            zip(names, np.where(found.filled, "constant", "empty").tolist(), strict=True)
+        )
+        columns = np.flatnonzero(found.high > found.low)
+        scaling = Scaling(columns, found.mean[columns], found.spread[columns])
+        kept = tuple(
+            Standardized(names[column], "number", float(mean), float(scale))
+            for column, mean, scale in zip(*scaling, strict=True)
+        )
+        verdicts |= {encoder.column: encoder for encoder in kept}
+        blanks = dict(zip(names, map(int, n_blanks), strict=True))
+        design = Design(None, describe(Header(names, "X"), verdicts, blanks, "fill"), kept)
+        return cls(design, DerivedPool(given, scaling=scaling).copied_if_small())
+
+    def take(self, rows: Positions) -> Floats:
+        """Without the intercept's column."""
+        return self.pool.take(rows)[:, 1:]
+
+    @cached_property
+    def summary(self) -> PoolSummary:
+        n_rows = self.pool.n_rows
+        count = min(n_rows, _TYPICAL_ROWS, max(_TYPICAL_ENTRIES // self.pool.n_columns, 100))
+        # One row from each of equal stretches. Even steps could fall in with a cycle in the rows.
+        edges = np.arange(count + 1) * n_rows // count
+        rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        return PoolSummary(n_rows, self.take(rows), self.pool.precision[1:])
+
+
+def _refuse(columns: Any, what: str) -> None:
+    if columns.any():
+        raise ValueError(
+            f"X has {what} in column {columns.argmax()} (counting from 0); "
+            "fill in such entries or drop their rows"
+        )
+
+
+def scaling_of(design: Design) -> Scaling:
+    """For a design that was made of a matrix, whose columns are named c1, c2 and so on."""
+    kept = [encoder for encoder in design._encoders if isinstance(encoder, Standardized)]
+    columns = np.array([int(encoder.column[1:]) - 1 for encoder in kept], dtype=np.int64)
+    return Scaling(columns, np.array([e.mean for e in kept]), np.array([e.scale for e in kept]))
