@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         leverage_scores,
         leveraged_volume_sample,
     )
+    from gpuvol.api.refined import refined_sample
     from gpuvol.api.regression import fit_subset, subset_pinv
     from gpuvol.api.sampler import VolumeSampler, volume_sample
 
@@ -29,6 +30,7 @@ __all__ = [
     "leverage_sample",
     "leverage_scores",
     "leveraged_volume_sample",
+    "refined_sample",
     "subset_pinv",
     "volume_sample",
 ]
@@ -43,6 +45,7 @@ _MODULES = {
     "leverage_sample": "leverage",
     "leverage_scores": "leverage",
     "leveraged_volume_sample": "leverage",
+    "refined_sample": "refined",
     "subset_pinv": "regression",
     "volume_sample": "sampler",
 }

@@ -1,6 +1,9 @@
 """Generated data, for the demo, the self-check and the benchmarks."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from gpuvol.runtime.arrays import Floats, spans
 
@@ -20,6 +23,21 @@ def generated_pool(n_rows: int, n_columns: int, seed: int = 0) -> Floats:
         noise = rng.standard_normal(X[rows].shape)
         noise /= np.sqrt(rng.chisquare(5, (len(noise), 1)) / 3)  # Student's t, unit variance
         X[rows] = noise @ mixing + centre
+    return X
+
+
+def generated_embeddings(
+    n_rows: int, n_columns: int, dtype: DTypeLike = np.float64, seed: int = 0
+) -> NDArray[Any]:
+    """Like a text model's vectors: a decaying spectrum, a common offset, and rows of length 1."""
+    rng = np.random.default_rng(seed)
+    spectrum = np.arange(1, n_columns + 1) ** -0.7
+    mixing = spectrum[:, None] * np.linalg.qr(rng.standard_normal((n_columns, n_columns)))[0]
+    offset = rng.standard_normal(n_columns) * np.sqrt(np.mean(spectrum**2))
+    X = np.empty((n_rows, n_columns), dtype)
+    for rows in spans(n_rows, 8192):
+        vectors = rng.standard_normal(X[rows].shape) @ mixing + offset
+        X[rows] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     return X
 
 

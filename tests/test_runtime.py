@@ -137,7 +137,7 @@ def test_importing_is_light():
     assert python(code).stdout == "set()\n"
 
 
-@pytest.mark.parametrize("module", ["sampler", "regression", "design", "estimator"])
+@pytest.mark.parametrize("module", ["sampler", "regression", "design", "estimator", "refined"])
 def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(f"gpuvol.api.{module}"))
     assert result.attempted

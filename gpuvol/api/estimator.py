@@ -1,6 +1,7 @@
 """A scikit-learn estimator that fits from a budget of labels."""
 
-from dataclasses import replace
+import os
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +9,19 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gpuvol.api import checks
-from gpuvol.api.design import default_lam, design_matrix
-from gpuvol.api.regression import fit_subset
-from gpuvol.api.sampler import volume_sample
-from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.kinds import is_frame
+from gpuvol.api.design import design_matrix
+from gpuvol.api.labels import LabelSource
+from gpuvol.api.pools import chosen_backend, deliver, open_pool, open_where_it_is, stays_where_it_is
+from gpuvol.backends.derived import DerivedPool
+from gpuvol.backends.protocol import Pool
+from gpuvol.labelling.choice import choose
+from gpuvol.labelling.features import Features, scaling_of
+from gpuvol.labelling.model import Labelled
+from gpuvol.labelling.predictions import predictions, spreads
+from gpuvol.regression.fit import Fit
+from gpuvol.runtime.arrays import NO_ROWS, Floats
+from gpuvol.runtime.kinds import cupy_device, is_frame
+from gpuvol.runtime.threads import own_threads
 from gpuvol.tables.table import default_names
 
 _LABELS_PER_COLUMN = 10
@@ -21,26 +30,30 @@ _LABELS_PER_COLUMN = 10
 class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Linear regression that chooses which rows to label, by volume sampling.
 
-    X goes through `design_matrix`, so a data frame may have text, dates and blanks.
+    X is a data frame, which may have text, dates and blanks, or any matrix that `volume_sample`
+    takes. Numbers are standardized, and an intercept is added.
 
     Parameters
     ----------
     n_labels : int, optional
-        The budget. By default ten for each coefficient. A smaller X is labelled in full.
+        How many new rows to label. By default ten for each coefficient. If fewer are left, all.
     lam : float, optional
-        The ridge penalty on standardized features, for sampling and fitting alike. By default 0,
-        unless the budget is below the rank.
+        By default the fit takes its ridge penalty from the labels. A number is the penalty on
+        standardized features, for sampling and fitting alike, so 0 is the paper's unbiased fit.
+    refine : bool
+        Choose the rows as `refined_sample` does, which is a heuristic.
     method, backend : str
         As in `volume_sample`.
     random_state : optional
-        Whatever `numpy.random.default_rng` takes.
+        Whatever `numpy.random.default_rng` takes, or a `RandomState`.
 
     Attributes
     ----------
-    rows_ : the positions that were labelled
+    rows_ : the positions whose labels were used
     coef_, intercept_ : in the original units, one for each of `feature_names_`
     feature_names_ : the features after encoding; for a plain array, all its columns
-    lam_ : the penalty that was used
+    rmse_, r2_ : the estimated error on the pool, from the labels alone; one for each target
+    lam_ : the penalty that was given, or the one that the labels favour
     notes_ : what was encoded, filled or left out
 
     Examples
@@ -57,74 +70,140 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         n_labels: int | None = None,
         *,
         lam: float | None = None,
+        refine: bool = False,
         method: str = "auto",
         backend: str = "auto",
         random_state: Any = None,
     ) -> None:
         self.n_labels = n_labels
         self.lam = lam
+        self.refine = refine
         self.method = method
         self.backend = backend
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """`y` holds a label for every row, of which only the chosen are read and the rest may be
-        NaN. Or it is a function, called once with the chosen positions, that returns theirs.
+    def fit(self, X: Any, y: Any, *, labelled: Any = None, exclude: Any = None) -> Self:
+        """Choose rows, get their labels, and fit.
+
+        Parameters
+        ----------
+        X : data frame or matrix
+        y : array or function
+            A label for every row, of which only the chosen and the `labelled` are read, so the
+            rest may be NaN. Or a function, called once with those positions, that returns theirs.
+        labelled : array of int, optional
+            Rows that have labels already. With ``n_labels=0``, `y` may line up with these, and a
+            row may then be listed once for each time it was measured: its label is their mean.
+        exclude : array of int, optional
+            Rows that cannot be labelled, and are never chosen.
         """
         if y is None:
             raise ValueError("VolumeRegressor requires y to be passed, but the target y is None")
-        X = self._checked(X, reset=True)
-        every_column = None if is_frame(X) else default_names(X.shape[1])
-        design = design_matrix(X, columns=every_column)
-        n_rows, n_columns = design.X.shape
-        budget = _LABELS_PER_COLUMN * n_columns if self.n_labels is None else self.n_labels
-        if not (size := min(checks.count(budget, "n_labels"), n_rows)):
-            raise ValueError("n_labels must be at least 1, not 0")
-        self.lam_ = default_lam(design, size, self.backend) if self.lam is None else self.lam
-        lam = design.penalties(self.lam_)
-        self.rows_ = volume_sample(
-            design.X, size, lam=lam, rng=self.random_state, method=self.method, backend=self.backend
-        )
-        self._coef = fit_subset(design.X, self.rows_, _labels(y, self.rows_, n_rows), lam=lam)
-        self._design, self.notes_ = replace(design, X=None), design.notes  # not the pool itself
-
-        restated = dict(zip(design.names, design.original_units(self._coef), strict=True))
-        self.feature_names_ = list(every_column or design.names[1:])
-        self.intercept_ = restated[design.names[0]]
-        slopes = [restated.get(name, 0 * self.intercept_) for name in self.feature_names_]
-        self.coef_ = np.array(slopes).T
-        self._frame_names = None if every_column else list(X.columns)
+        X, rng = self._checked(X, reset=True), checks.generator(self.random_state)
+        with own_threads():
+            features = self._features(X)
+        source = LabelSource(y, features.pool.n_rows, labelled, only_fits=self.n_labels == 0)
+        known, excluded = checks.spoken_for(features.pool.n_rows, source.known, exclude, "labelled")
+        size = self._budget(features.pool, len(known), len(excluded))
+        chosen = NO_ROWS
+        if size:
+            options = {"lam": self.lam, "refine": self.refine, "method": self.method, "rng": rng}
+            with own_threads():
+                choice = choose(features, size, labelled=known, excluded=excluded, **options)
+                choice.task.warn_if_dependent()
+            if choice.caveat:
+                warnings.warn(choice.caveat, stacklevel=2)
+            chosen = choice.rows
+        rows = np.union1d(known, chosen)
+        labels = source.labels_of(rows)  # the caller's code, so with the caller's threads
+        with own_threads():
+            fitter = Labelled(features, rows, self.lam)
+            fits = [fitter.fit(target)[0] for target in labels.reshape(len(rows), -1).T]
+        self.rows_, self._design, self.notes_ = rows, features.design, features.design.notes
+        self._frame_names = list(X.columns) if is_frame(X) else None
+        self._publish(fits, several=labels.ndim > 1)
         return self
 
-    def predict(self, X: Any) -> Floats:
-        check_is_fitted(self)
-        X = self._checked(X, reset=False)
-        if self._frame_names is None:
-            X = check_array(X, ensure_all_finite="allow-nan")
-        elif not is_frame(X):
-            import pandas as pd
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """With `return_std`, also the standard deviation of each row's label about its prediction.
 
-            X = pd.DataFrame(X, columns=self._frame_names)
-        return self._design.transform(X) @ self._coef
+        About 90% of labels lie within 1.645 of those, from two labels for each coefficient on.
+        """
+        check_is_fitted(self)
+        if return_std and not self._fits:
+            raise ValueError("this model was stored without its uncertainty; fit it again")
+        X = self._checked(X, reset=False)
+        with own_threads():
+            pool = self._encoded(X)
+            values = predictions(pool, self._coef)
+            if not np.isfinite(values).all():
+                row = np.argwhere(~np.isfinite(values))[0, 0]
+                raise ValueError(f"X has infinity in row {row}; give finite numbers, or NaN")
+            if not return_std:
+                return deliver(values, cupy_device(X))
+            std = spreads(pool, self._fits).reshape(values.shape)
+        return deliver(values, cupy_device(X)), deliver(std, cupy_device(X))
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
+        if isinstance(X, os.PathLike | str) or stays_where_it_is(X):
+            return X  # scikit-learn would gather it
         if is_frame(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
+        return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+
+    def _features(self, X: Any) -> Features:
+        backend = chosen_backend(self.backend)
+        if is_frame(X):
+            return Features.of_design(design_matrix(X), backend)
+        pool = open_pool(X, backend, cpu_only=self.method == "sequential")
+        self.n_features_in_ = pool.n_columns
+        return Features.of_matrix(pool)
+
+    def _budget(self, pool: Pool, n_known: int, n_excluded: int) -> int:
+        budget = _LABELS_PER_COLUMN * pool.n_columns if self.n_labels is None else self.n_labels
+        size = min(checks.count(budget, "n_labels"), pool.n_rows - n_known - n_excluded)
+        if not (size or n_known):
+            cure = "exclude fewer rows" if budget else "n_labels must be at least 1, not 0"
+            raise ValueError(f"no row would have a label: {cure}, or pass labelled=")
+        return size
+
+    def _publish(self, fits: list[Fit], *, several: bool) -> None:
+        def each(values: list[Any]) -> Any:
+            return np.array(values).T if several else values[0]
+
+        self._fits, self._coef = fits, each([fit.coef for fit in fits])
+        self.rmse_, self.r2_ = each([fit.rmse for fit in fits]), each([fit.r2 for fit in fits])
+        self.lam_ = float(np.median([fit.lam for fit in fits])) if self.lam is None else self.lam
+        names: list[str] = self._design.names
+        restated = dict(zip(names, self._design.original_units(self._coef), strict=True))
+        from_matrix = self._frame_names is None
+        self.feature_names_ = list(default_names(self.n_features_in_)) if from_matrix else names[1:]
+        self.intercept_ = restated[names[0]]
+        slopes = [restated.get(name, 0 * self.intercept_) for name in self.feature_names_]
+        self.coef_: Floats = np.array(slopes).T
+
+    def _encoded(self, X: Any) -> Pool:
+        if self._frame_names is not None:
+            if not is_frame(X):
+                import pandas as pd
+
+                X = pd.DataFrame(X, columns=self._frame_names)
+            return open_where_it_is(self._design.transform(X))
+        pool = open_where_it_is(check_array(X, ensure_all_finite=False) if is_frame(X) else X)
+        if pool.n_columns != self.n_features_in_:
+            raise ValueError(
+                f"X has {pool.n_columns} features, but VolumeRegressor is expecting "
+                f"{self.n_features_in_} features as input; pass the columns it was fitted on"
+            )
+        return DerivedPool(pool, scaling=scaling_of(self._design))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "refine" not in state:  # format version 1
+            unknown = {"rmse_": np.nan, "r2_": np.nan, "_fits": []} if "coef_" in state else {}
+            state = state | unknown | {"refine": False}
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
-
-
-def _labels(y: Any, rows: Positions, n_rows: int) -> Floats:
-    if callable(y):
-        chosen = y(rows.copy())
-    elif (everyone := np.asarray(y)).shape[:1] == (n_rows,):
-        chosen = everyone[rows]
-    else:
-        raise ValueError(
-            f"y has shape {everyone.shape}, but X has {n_rows} rows; give a label for each"
-        )
-    return check_array(chosen, dtype=np.float64, ensure_2d=False, input_name="y")

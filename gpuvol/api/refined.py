@@ -1,0 +1,56 @@
+"""The refined choice of rows, a heuristic."""
+
+import warnings
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from gpuvol.api import checks
+from gpuvol.api.pools import chosen_backend, deliver, open_pool
+from gpuvol.labelling.choice import choose
+from gpuvol.labelling.features import Features
+from gpuvol.runtime.kinds import cupy_device
+from gpuvol.runtime.threads import own_threads
+
+
+def refined_sample(
+    X: Any,
+    size: int,
+    *,
+    keep: ArrayLike | None = None,
+    exclude: ArrayLike | None = None,
+    rng: Any = None,
+    backend: str = "auto",
+    progress: bool = False,
+) -> Any:
+    """Choose rows for the lowest expected error, from a volume-sampled shortlist.
+
+    This is a heuristic. It usually gives a better model than `volume_sample`, and has none of its
+    guarantees. The columns are standardized and an intercept is assumed, as in `VolumeRegressor`.
+    Beyond 2,000 labels, kept ones included, it warns and returns an exact volume sample.
+
+    The parameters and the result are those of `volume_sample`.
+
+    Examples
+    --------
+    >>> import gpuvol, numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(10_000, 5))
+    >>> gpuvol.refined_sample(X, 8, rng=1).shape
+    (8,)
+    """
+    size, rng = checks.count(size, "size"), checks.generator(rng)
+    with own_threads():
+        features = Features.of_matrix(open_pool(X, chosen_backend(backend)), fill=False)
+        kept, excluded = checks.spoken_for(features.pool.n_rows, keep, exclude, "keep")
+        choice = choose(
+            features,
+            size,
+            labelled=kept,
+            excluded=excluded,
+            refine=True,
+            rng=rng,
+            progress=progress,
+        )
+    if choice.caveat:
+        warnings.warn(choice.caveat, stacklevel=2)
+    return deliver(choice.rows, cupy_device(X))
