@@ -6,10 +6,16 @@ from typing import Any
 import numpy as np
 
 import gpuvol
+from gpuvol.labelling.choice import choose
+from gpuvol.labelling.features import Features
+from gpuvol.labelling.model import Labelled
+from gpuvol.labelling.predictions import predictions
 from gpuvol.runtime.arrays import Floats, spans
 from gpuvol.runtime.memory import BLOCK_BYTES
+from gpuvol.runtime.threads import own_threads
 
 SAMPLERS = ("volume", "leveraged volume", "leverage", "uniform")
+DEFAULT_FITS = {"default fit": False, "refined": True}  # whether each refines its choice
 
 
 def draw(
@@ -45,3 +51,16 @@ def errors_of_draws(X: Floats, y: Floats, rows: Any, weights: Any, lam: Any) -> 
     draws = zip(rows, weights, strict=True)
     coefs = [gpuvol.fit_subset(X, own, y[own], lam=lam, weights=w) for own, w in draws]
     return mean_squared_errors(X, y, coefs)
+
+
+def errors_of_default_fits(
+    features: Features, y: Floats, size: int, n_runs: int, refine: bool, rng: np.random.Generator
+) -> Floats:
+    """On all rows, when rows and λ are left to gpuvol."""
+    errors = np.empty(n_runs)
+    with own_threads():
+        for run in range(n_runs):
+            rows = choose(features, size, refine=refine, rng=rng).rows
+            coef = Labelled(features, rows, None).fit(y[rows])[0].coef
+            errors[run] = np.square(predictions(features.pool, coef) - y).mean()
+    return errors

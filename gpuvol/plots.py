@@ -39,3 +39,33 @@ def loss_curves(axes: Any, sizes: Sequence[int], quartiles: Mapping[str, Floats]
     axes.minorticks_off()
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def model_quality(
+    figure: Any,
+    target: str,
+    labels: Floats,
+    held_out: Floats,
+    mistyped: list[int],
+    errors: Mapping[int, float],
+) -> None:
+    """`errors` has the estimated RMSE by the number of labels: today's first, then forecasts."""
+    left, right = figure.subplots(1, 2)
+    left.axline((labels[0], labels[0]), slope=1, color="grey", linestyle="--", linewidth=1)
+    left.scatter(labels, held_out, s=14, color=COLOURS[0], alpha=0.7)
+    if mistyped:
+        left.scatter(labels[mistyped], held_out[mistyped], color=COLOURS[4], label="mistyped?")
+        left.legend(frameon=False)
+    left.set(xlabel="label", ylabel="prediction made without that label")
+    left.set_title(f"{target}: held-out predictions", fontsize=10, parse_math=False)
+
+    sizes, values = list(errors), list(errors.values())
+    right.plot(sizes, values, "o:", color=COLOURS[0], markerfacecolor="white", label="forecast")
+    right.plot(sizes[:1], values[:1], "o", color=COLOURS[0], label="estimate now")
+    right.set(xlabel="labels", ylabel="RMSE on the pool", xticks=sizes)
+    right.set_ylim(0, 1.15 * np.nanmax([*values, 0]) or 1)
+    right.set_title("What more labels would buy", fontsize=10)
+    right.legend(frameon=False, loc="lower left")
+    for axes in (left, right):
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)

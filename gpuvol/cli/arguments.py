@@ -39,6 +39,16 @@ def _penalty(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is not a number from 0 up")
 
 
+def _coverage(text: str) -> float:
+    try:
+        share = float(text.removesuffix("%"))
+        if 0 < (share := share / 100 if share >= 1 or "%" in text else share) < 1:
+            return share
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a percentage between 0 and 100")
+
+
 def _separator(text: str) -> str:
     separator = _SEPARATOR_NAMES.get(text.lower(), text)
     if len(separator.encode()) != 1 or separator in '"\r\n':
@@ -65,6 +75,7 @@ def build_parser() -> ArgumentParser:
 
     _select(command("select", "choose the rows of a pool to label"))
     _fit(command("fit", "fit on the labelled rows, and predict for the whole pool"))
+    _predict(command("predict", "apply a saved model to a table"))
     _evaluate(command("evaluate", "show what a budget of labels buys, on a labelled table"))
     _demo(command("demo", "sample and fit on a generated pool"))
     _info(command("info", "show the backends, and check their kernels"))
@@ -83,6 +94,14 @@ def _select(parser: ArgumentParser) -> None:
         metavar="EARLIER.csv",
         help="files from earlier rounds, whose rows count as labelled",
     )
+    add(
+        "--exclude",
+        **_many(),
+        metavar="ROWS",
+        help="rows that cannot be labelled: numbers, ranges such as 10-19, or files that list them",
+    )
+    add("--refine", action="store_true", help="a heuristic choice that usually fits better")
+    _pool_labels(parser)
     _output(parser, "TO_LABEL.csv")
     _seed(parser)
     add("--scheduler", metavar="ADDRESS", help="a Dask cluster, for a .npy or Parquet pool")
@@ -92,10 +111,48 @@ def _select(parser: ArgumentParser) -> None:
 def _fit(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("pool", type=Path, metavar="POOL", help=_FORMATS)
-    add("labelled", type=Path, nargs="+", metavar="LABELLED.csv", help="from `gpuvol select`")
+    files = "from `gpuvol select`; not needed if the pool's target column is partly filled"
+    # With nargs="*", argparse would no longer find the files after a flag.
+    add(
+        "labelled", type=Path, nargs="+", default=[], metavar="LABELLED", help=files
+    ).required = False
     add("--target", required=True, metavar="COL", help="the column that holds the labels")
-    _output(parser, "PREDICTIONS.csv")
+    add("--repeats", action="store_true", help="average the labels of a row measured many times")
+    _pool_labels(parser)
+    add("--save", type=Path, metavar="MODEL.json", help="keep the model, for `gpuvol predict`")
+    add("--plot", type=Path, metavar="FILE", help="draw how good it is, as .png, .svg or .pdf")
+    _predictions(parser)
     _table_options(parser)
+
+
+def _predict(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL.json", help="from `gpuvol fit --save`")
+    parser.add_argument("pool", type=Path, metavar="TABLE", help=_FORMATS)
+    _predictions(parser)
+    _reading_options(parser)
+
+
+def _predictions(parser: ArgumentParser) -> None:
+    _output(parser, "PREDICTIONS.csv")
+    parser.add_argument(
+        "--interval",
+        type=_coverage,
+        nargs="?",
+        const=0.9,
+        metavar="PERCENT",
+        help="add columns low and high, meant to hold this share of the labels (default: 90)",
+    )
+    parser.add_argument(
+        "--copy", **_many(), metavar="COL", help="put these columns, such as an id, beside them"
+    )
+
+
+def _pool_labels(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--ignore-pool-labels",
+        action="store_true",
+        help="do not count a partly filled target column as labels",
+    )
 
 
 def _evaluate(parser: ArgumentParser) -> None:
@@ -155,10 +212,10 @@ def _table_options(parser: ArgumentParser) -> None:
         "--lam",
         type=_penalty,
         metavar="L",
-        help="ridge penalty on standardized features (default: 0 where there are enough labels)",
+        help="ridge penalty on standardized features; 0 is the unbiased fit "
+        "(default: the fit takes it from the labels)",
     )
     _backend(parser)
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
     add = parser.add_argument_group("features (give every command the same)").add_argument
     add("--columns", nargs="+", action="extend", metavar="COL", help="use only these")
@@ -171,6 +228,11 @@ def _table_options(parser: ArgumentParser) -> None:
         help="fill blanks with the mean (default), drop their rows, or stop",
     )
 
+    _reading_options(parser)
+
+
+def _reading_options(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
     add = parser.add_argument_group("reading the pool (worked out unless given)").add_argument
     add("--encoding", metavar="NAME", help="such as cp1252")
     add("--sep", type=_separator, metavar="CHAR", help="the separator; also 'tab' or 'space'")

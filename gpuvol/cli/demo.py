@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+import gpuvol
 from gpuvol import evaluation
 from gpuvol.generated import generated_labels, generated_pool
 from gpuvol.runtime import memory
 
-_N_DRAWS = 25
+_N_DRAWS, _N_MODELS = 25, 5
 
 
 def run(arguments: Namespace) -> None:
@@ -37,6 +38,17 @@ def run(arguments: Namespace) -> None:
         seconds = perf_counter() - start
         loss = np.median(evaluation.errors_of_draws(X, y, rows, weights, 0.0)) / least
         print(f"{name + ' sampling':<18} {size:>9,} {seconds:>8.3f} {loss:>7.2f}", flush=True)
+    for name, refine in evaluation.DEFAULT_FITS.items():
+        model = gpuvol.VolumeRegressor(size, refine=refine, backend=backend, random_state=rng)
+        seconds, loss = np.median([_time_and_error(model, X, y) for _ in range(_N_MODELS)], axis=0)
+        print(f"{name:<18} {size:>9,} {seconds:>8.3f} {loss / least:>7.2f}", flush=True)
     print(f"{'all labels':<18} {n:>9,} {seconds_for_all:>8.3f} {1:>7.2f}")
-    print("\nseconds: one draw from the raw matrix, or the whole fit for all labels.")
-    print(f"loss: squared error on all rows over the best possible, median of {_N_DRAWS} draws.")
+    print("\nThe samplers are followed by least squares, and their seconds are those of one draw.")
+    print("'default fit' is VolumeRegressor and 'refined' adds refine=True; both choose and fit.")
+    print("loss: the median squared error on all rows, over the best possible.")
+
+
+def _time_and_error(model: Any, X: Any, y: Any) -> tuple[float, float]:
+    start = perf_counter()
+    model.fit(X, y)
+    return perf_counter() - start, np.square(X @ model.coef_ + model.intercept_ - y).mean()

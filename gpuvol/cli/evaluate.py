@@ -2,33 +2,36 @@
 
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuvol import evaluation, plots
+from gpuvol.api.pools import chosen_backend
 from gpuvol.api.sampler import VolumeSampler
-from gpuvol.cli.output import aligned, check_output, print_json, say, whole_file
+from gpuvol.cli.output import aligned, print_json, say
+from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.cli.pool import PoolFile, seed_of
+from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.columns import Columns
 from gpuvol.tables.large import LargeTable
 
 _LABELS_PER_RANK = (1.5, 2, 3, 5, 10, 20)
-_PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+_MOST_REFINED_RUNS = 20
 
 
 def run(arguments: Namespace) -> None:
-    figure = _blank_figure(arguments.plot, arguments.pool) if arguments.plot else None
+    figure = blank_figure(arguments.plot, [arguments.pool], 7, 4.5) if arguments.plot else None
     pool, seed, runs = PoolFile(arguments), seed_of(arguments), arguments.runs
     target = pool.table.require(arguments.target)
     design = pool.design(target)
     X, y = _labelled(pool, design.X, design.rows, target)
     lam, backend = design.penalties(arguments.lam or 0.0), arguments.backend
     rank = VolumeSampler(X, lam=lam, backend=backend).rank
-    sizes = _sizes([*chain(*arguments.sizes)], rank, len(X), regularized=bool(lam.any()))
+    sizes = _sizes([*chain(*arguments.sizes)], rank, len(X))
     say(f"design matrix: {X.shape[1]} columns with the intercept, rank {rank}")
     least = evaluation.least_error(X, y)
     if least <= 1e-20 * np.square(y).mean():
@@ -40,10 +43,17 @@ def run(arguments: Namespace) -> None:
     warnings.filterwarnings("ignore", ".*linearly dependent")  # said once already, if at all
     for name, values in quartiles.items():
         for line, size in enumerate(sizes):
-            if size >= rank or name != "leveraged volume":
+            if size >= rank or (lam.any() and name != "leveraged volume"):
                 rows, weights = evaluation.draw(name, X, size, runs, lam, rng, backend)
                 errors = evaluation.errors_of_draws(X, y, rows, weights, lam)
                 values[line] = np.percentile(errors / least, [25, 50, 75])
+    features = Features.of_design(replace(design, X=X), chosen_backend(backend))
+    for name, refine in evaluation.DEFAULT_FITS.items():
+        count = min(runs, _MOST_REFINED_RUNS) if refine else runs
+        losses = [
+            evaluation.errors_of_default_fits(features, y, s, count, refine, rng) for s in sizes
+        ]
+        quartiles[name] = np.percentile(np.array(losses) / least, [25, 50, 75], axis=1).T
 
     if arguments.json:
         medians = {
@@ -55,7 +65,11 @@ def run(arguments: Namespace) -> None:
         _print_table(sizes, quartiles, f"{len(X):,} labels (mean squared error {least:.4g})")
     if figure:
         title = f"{target} in {arguments.pool.name}: median and quartiles of {runs} draws"
-        _plot(figure, arguments.plot, sizes, quartiles, title)
+        axes = figure.subplots()
+        plots.loss_curves(axes, sizes, quartiles)
+        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.legend(frameon=False)
+        save_figure(figure, arguments.plot)
 
 
 def _labelled(pool: PoolFile, X: Floats, rows: Any, target: str) -> tuple[Floats, Floats]:
@@ -70,12 +84,10 @@ def _labelled(pool: PoolFile, X: Floats, rows: Any, target: str) -> tuple[Floats
     return X[~blank], y[~blank]
 
 
-def _sizes(given: list[int], rank: int, n_rows: int, *, regularized: bool) -> list[int]:
+def _sizes(given: list[int], rank: int, n_rows: int) -> list[int]:
     sizes = sorted(set(given or (min(round(k * rank), n_rows) for k in _LABELS_PER_RANK)))
     if sizes[-1] > n_rows:
         raise ValueError(f"--sizes has {sizes[-1]:,}, but only {n_rows:,} rows are labelled")
-    if sizes[0] < rank and not regularized:
-        raise ValueError(f"--sizes has {sizes[0]}, below the rank, {rank}; raise it, or set --lam")
     return sizes
 
 
@@ -90,22 +102,8 @@ def _print_table(sizes: list[int], quartiles: dict[str, Floats], baseline: str) 
         for size, line in zip(sizes, medians, strict=True)
     ]
     print(aligned([["labels", *quartiles], *records]))
-
-
-def _blank_figure(path: Path, pool: Path) -> Any:
-    if path.suffix[1:].lower() not in _PLOT_FORMATS:
-        raise ValueError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
-    check_output(path, [pool], force=True)
-    return plots.new_figure(7, 4.5)
-
-
-def _plot(
-    figure: Any, path: Path, sizes: list[int], quartiles: dict[str, Floats], title: str
-) -> None:
-    axes = figure.subplots()
-    plots.loss_curves(axes, sizes, quartiles)
-    axes.set_title(title, fontsize=10, parse_math=False)
-    axes.legend(frameon=False)
-    with whole_file(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower())
-    say(f"wrote {path}")
+    print(
+        "\nThe first four are samplers with a plain fit at --lam, 0 unless given. 'default fit' is "
+        "what select\nand fit give with no flags, and 'refined' is the same with --refine, from at "
+        f"most {_MOST_REFINED_RUNS} draws."
+    )

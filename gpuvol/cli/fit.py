@@ -2,99 +2,132 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.csv
-
-from gpuvol.algorithms.linalg import rank
-from gpuvol.api.pools import open_where_it_is
-from gpuvol.api.regression import fit_subset
+from gpuvol import plots
+from gpuvol.cli import predictions
+from gpuvol.cli.labels import all_labels
 from gpuvol.cli.output import aligned, check_output, print_json, say, whole_file
+from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.cli.pool import PoolFile
+from gpuvol.labelling import model_file
+from gpuvol.labelling.features import Features
+from gpuvol.labelling.model import Assessment, Labelled, fit_and_assess
+from gpuvol.labelling.model_file import SavedModel, known
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.tables import label_files
-from gpuvol.tables.design import Design
-from gpuvol.tables.large import EncodedRows
-
-_HEADER = b"row,prediction\n"
+from gpuvol.runtime.threads import own_threads
 
 
 def run(arguments: Namespace) -> None:
-    inputs, output = [arguments.pool, *arguments.labelled], arguments.output
-    check_output(output, inputs, force=arguments.force, disposable=_HEADER)
+    figure = _check_outputs(arguments)
     pool = PoolFile(arguments)
+    predictions.copied_columns(pool)  # a wrong name is refused before any work
     target = pool.table.find(arguments.target) or arguments.target
-    rows, labels = _labels(pool, arguments.labelled, target)
+    rows, labels = all_labels(pool, arguments.labelled, target)
     design = pool.design(target)
     lines, present = pool.lines_of(design, rows)
+    rows, labels = rows[present], labels[present]
     if not lines.size:
-        raise ValueError(f"no row has a label under {target!r}; fill in that column first")
-    lam = pool.lam(design, len(lines))
-    coef = fit_subset(design.X, lines, labels[present], lam=design.penalties(lam))
-    seen = rank(open_where_it_is(design.X).take(lines))
-    say(f"fitted {len(coef)} coefficients on {len(lines):,} labels, rank {seen}, --lam {lam:g}")
-    if seen < len(coef) and not lam:
-        say("warning: the labelled rows leave some coefficients open; label more, or set --lam")
+        raise _no_labels(pool, target)
+    with own_threads():
+        found = fit_and_assess(
+            Labelled(Features.of_design(design, "numpy"), lines, arguments.lam), labels
+        )
+    fit, warnings = found.fit, list(_warnings(found, rows, labels))
+    lam = f"--lam {fit.lam:g}" if arguments.lam is not None else f"λ {fit.lam:.3g} from the labels"
+    say(f"fitted {len(fit.coef)} coefficients on {len(lines):,} labels, rank {found.rank}, {lam}")
+    for line in (
+        *_quality(found, given_lam=arguments.lam is not None),
+        *(f"warning: {w}" for w in warnings),
+    ):
+        say(line)
 
-    restated = design.original_units(coef).tolist()
-    predictions = _predictions(design, coef, pool.table.n_rows)
-    if output or not arguments.json:
-        _write(output, predictions)
+    if arguments.save:
+        blanks = pool.reading.spelling.blanks
+        model = SavedModel(target, len(lines), design, fit, blanks, pool.table.names)
+        with whole_file(arguments.save) as file:
+            file.write(model_file.to_text(model).encode())
+        say(f"wrote {arguments.save}")
+    if figure:
+        curve = {len(lines): fit.rmse} | found.forecast
+        plots.model_quality(figure, target, labels, found.held_out, list(found.mistyped), curve)
+        save_figure(figure, arguments.plot)
+    predicted = predictions.deliver(pool, design, fit)
+    restated = design.original_units(fit.coef).tolist()
     if arguments.json:
         slopes = dict(zip(design.names[1:], restated[1:], strict=True))
         report = {"target": target, "intercept": restated[0], "coefficients": slopes}
-        report |= {"n_labels": len(lines), "lam": lam, "rank": seen, "notes": pool.notes}
-        if not output:
-            report["predictions"] = [v for part in predictions for v in _nullable(part).to_pylist()]
-        print_json(report)
-        return
-    records = [(name, f"{value:.6g}") for name, value in zip(design.names, restated, strict=True)]
-    (print if output else say)(aligned([("feature", "coefficient"), *records]))
-    if output:
-        say(f"wrote {pool.table.n_rows:,} predictions to {output}")
-
-
-def _labels(pool: PoolFile, paths: list[Path], target: str) -> tuple[Positions, Floats]:
-    found: dict[int, float] = {}
-    for path in paths:
-        returned = pool.read_returned(path)
-        rows = pool.rows_of(returned, target)
-        values = label_files.label_values(returned, pool.table, target)
-        filled = ~np.isnan(values)
-        blank = "" if filled.all() else f", {np.count_nonzero(~filled):,} still blank"
-        say(f"{path}: {np.count_nonzero(filled):,} labels{blank}")
-        for row, value in zip(rows[filled].tolist(), values[filled].tolist(), strict=True):
-            if found.setdefault(row, value) != value:
-                raise ValueError(
-                    f"row {row} is labelled both {found[row]} and, in {path}, {value}; keep one"
-                )
-    rows = np.array(sorted(found), dtype=np.int64)
-    return rows, np.array([found[row] for row in rows.tolist()])
-
-
-def _predictions(design: Design, coef: Floats, n_rows: int) -> Iterator[Floats]:
-    """For every row of the pool, in parts. NaN for a row that was dropped."""
-    if isinstance(design.X, EncodedRows):
-        yield from (part @ coef for part in design.X.parts())
+        report |= _facts(found, rows, labels) | {"warnings": warnings, "notes": pool.notes}
+        print_json(report | predicted)
     else:
-        predictions = np.full(n_rows, np.nan)
-        predictions[design.rows] = design.X @ coef
-        yield predictions
+        records = [(n, f"{value:.6g}") for n, value in zip(design.names, restated, strict=True)]
+        (print if arguments.output else say)(aligned([("feature", "coefficient"), *records]))
 
 
-def _nullable(values: Floats) -> pa.Array:
-    return pa.array(values, mask=np.isnan(values))
+def _check_outputs(arguments: Namespace) -> Any:
+    """Return a figure to draw on, if one is wanted."""
+    inputs, force = [arguments.pool, *arguments.labelled], arguments.force
+    outputs = [
+        path.resolve() for path in (arguments.output, arguments.save, arguments.plot) if path
+    ]
+    if len(set(outputs)) < len(outputs):
+        raise ValueError("-o, --save and --plot name the same file; give each its own")
+    check_output(arguments.output, inputs, force=force, disposable=predictions.header(arguments))
+    check_output(arguments.save, inputs, force=force, disposable=model_file.OPENING)
+    return blank_figure(arguments.plot, inputs, 9, 4) if arguments.plot else None
 
 
-def _write(path: Path | None, predictions: Iterator[Floats]) -> None:
-    with whole_file(path) as file:
-        file.write(_HEADER)
-        first = 0
-        for part in predictions:
-            table = pa.table({"row": np.arange(first, first + len(part)), "y": _nullable(part)})
-            text = pa.BufferOutputStream()
-            pyarrow.csv.write_csv(table, text, pyarrow.csv.WriteOptions(include_header=False))
-            file.write(text.getvalue())
-            first += len(part)
+def _no_labels(pool: PoolFile, target: str) -> ValueError:
+    if pool.arguments.labelled:
+        return ValueError(f"no row has a label under {target!r}; fill in that column first")
+    return ValueError(
+        f"there are no labels: the pool's column {target!r} counts only if it is partly filled; "
+        "name the label file that `gpuvol select` wrote"
+    )
+
+
+def _quality(found: Assessment, *, given_lam: bool) -> Iterator[str]:
+    if known(found.fit.rmse) is None:
+        return
+    yield f"estimated error on the pool: RMSE {_figure(found.fit.rmse)}, R² {found.fit.r2:.2f}"
+    if found.forecast and found.fit.rmse:
+        steps = (f"{_figure(rmse)} with {size:,} labels" for size, rmse in found.forecast.items())
+        yield f"forecast{' without --lam' * given_lam}: RMSE {', '.join(steps)}"
+
+
+def _figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
+def _warnings(found: Assessment, rows: Positions, labels: Floats) -> Iterator[str]:
+    for line, expected in found.mistyped.items():
+        yield (
+            f"the label of row {rows[line]}, {labels[line]:g}, looks mistyped: the others suggest "
+            f"about {_figure(expected)}. It was used as it is"
+        )
+    cure = "; label more" * found.more_would_help
+    if found.misses_directions:
+        yield "the labelled rows leave some coefficients open; label more"
+    if known(found.fit.rmse) is None:
+        yield "one label says nothing of the error; label more"
+    elif not found.beats_mean:
+        yield f"the model is no better than the mean of the labels{cure}"
+    if found.rough and known(found.fit.rmse) is not None:
+        yield f"with so few labels the estimate is rough{cure * found.beats_mean}"
+
+
+def _facts(found: Assessment, rows: Positions, labels: Floats) -> dict[str, Any]:
+    return {
+        "n_labels": len(labels),
+        "lam": found.fit.lam,
+        "rank": found.rank,
+        "rmse": known(found.fit.rmse),
+        "r2": known(found.fit.r2),
+        "better_than_mean": found.beats_mean,
+        "rough": found.rough,
+        "forecast": [{"n_labels": size, "rmse": rmse} for size, rmse in found.forecast.items()],
+        "mistyped": [
+            {"row": int(rows[line]), "label": labels[line], "expected": expected}
+            for line, expected in found.mistyped.items()
+        ],
+    }

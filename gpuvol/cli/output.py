@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+_LONG_WORK = 5e9
+
 
 def say(message: object) -> None:
     """Messages go to standard error, so that standard output holds the result alone."""
@@ -20,6 +22,11 @@ def say(message: object) -> None:
 def printable(text: str) -> str:
     """A table's text must not drive the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def worth_a_bar(n_rows: int, n_columns: int) -> bool:
+    """On a terminal, for a draw that may take seconds."""
+    return sys.stderr.isatty() and n_rows * (n_columns + 40) ** 2 > _LONG_WORK
 
 
 def print_json(report: dict[str, Any]) -> None:

@@ -1,40 +1,42 @@
-"""The steps that `select`, `fit` and `evaluate` share: read the pool, encode it, read labels."""
+"""The steps that the commands share: read the pool, and encode it."""
 
 import secrets
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
-from gpuvol.api.design import default_lam
 from gpuvol.cli.output import say
 from gpuvol.runtime.arrays import Mask, Positions
-from gpuvol.tables import label_files
+from gpuvol.runtime.wording import counted
 from gpuvol.tables.design import Choices, Design, build_design
 from gpuvol.tables.files import Reading, read_table
 from gpuvol.tables.large import LargeTable, large_design, open_if_large
-from gpuvol.tables.same_pool import check_same_pool
 from gpuvol.tables.table import Spelling, Table
 
 _STRAY_CURE = "mend the cell, call it a blank with --na TEXT, or use --drop or --categorical"
 
 
 class PoolFile:
-    def __init__(self, arguments: Namespace) -> None:
-        self._arguments = arguments
+    def __init__(
+        self, arguments: Namespace, names: Sequence[str] | None = None, blanks: Sequence[str] = ()
+    ) -> None:
+        """A saved model gives the `names` to expect, and its own spellings of a blank."""
+        self.arguments = arguments
         decimal = {"point": ".", "comma": ",", None: None}[arguments.decimal]
-        named = (arguments.target, *(arguments.columns or ()), *arguments.drop)
-        self._reading = Reading(
+        if names is None:
+            names = (arguments.target, *(arguments.columns or ()), *arguments.drop)
+        self.reading = Reading(
             arguments.encoding,
             arguments.sep,
             arguments.header,
             arguments.sheet,
-            Spelling(decimal, arguments.dates, tuple(arguments.na)),
-            tuple(filter(None, named)),
+            Spelling(decimal, arguments.dates, (*arguments.na, *blanks)),
+            tuple(filter(None, names)),
         )
-        path, spelling = arguments.pool, self._reading.spelling
-        large = open_if_large(path, spelling, force=bool(getattr(arguments, "scheduler", None)))
-        self.table: Table | LargeTable = large or read_table(path, self._reading)
+        self._on_dask, path = bool(getattr(arguments, "scheduler", None)), arguments.pool
+        large = open_if_large(path, self.reading.spelling, force=self._on_dask)
+        self.table: Table | LargeTable = large or read_table(path, self.reading)
         self.notes: list[str] = []
         say(f"{path}: {self.table.n_rows:,} rows, {len(self.table.names):,} columns")
         self.note(*self.table.notes)
@@ -45,12 +47,12 @@ class PoolFile:
             say(f"  {note}")
 
     def design(self, target: str) -> Design:
-        given, table = self._arguments, self.table
-        columns = None if given.columns is None else self._split(given.columns)
-        drop, categorical = self._split(given.drop), self._split(given.categorical)
+        given, table = self.arguments, self.table
+        columns = None if given.columns is None else self.split(given.columns)
+        drop, categorical = self.split(given.drop), self.split(given.categorical)
         choices = Choices([target], columns, drop, categorical, given.missing, _STRAY_CURE)
         if isinstance(table, LargeTable):
-            design = large_design(table, choices, on_dask=bool(getattr(given, "scheduler", None)))
+            design = large_design(table, choices, on_dask=self._on_dask)
         else:
             design = build_design(table, choices)
         self.note(*design.notes)
@@ -61,19 +63,9 @@ class PoolFile:
             )
         return design
 
-    def _split(self, names: list[str]) -> list[str]:
+    def split(self, names: list[str]) -> list[str]:
         """Names may come separated by commas, unless a column's own name has one."""
         return [part for n in names for part in ([n] if self.table.find(n) else n.split(","))]
-
-    def read_returned(self, path: Path) -> Table:
-        return read_table(path, self._reading.as_hints(label_files.ROW))
-
-    def rows_of(self, returned: Table, target: str) -> Positions:
-        """The rows that a label file lists, once it is known to belong to this pool."""
-        rows = label_files.listed_rows(returned, self.table, self.table.n_rows)
-        own = self.table.take(rows)
-        self.note(*check_same_pool(returned, own, rows, self.table.find(target)))
-        return rows
 
     def lines_of(self, design: Design, rows: Positions) -> tuple[Positions, Mask]:
         """Where rows of the pool are in the design matrix, and which of them are there at all."""
@@ -81,17 +73,11 @@ class PoolFile:
             return rows, np.ones(len(rows), dtype=bool)
         present = np.isin(rows, design.rows)
         if not present.all():
-            self.note(f"{np.count_nonzero(~present)} listed rows have blanks and are dropped")
+            self.note(f"dropped {counted(np.count_nonzero(~present), 'listed row')} with blanks")
         return design.rows.searchsorted(rows[present]), present
 
-    def lam(self, design: Design, n_labels: int) -> float:
-        if self._arguments.lam is not None:
-            return float(self._arguments.lam)
-        if lam := default_lam(design, n_labels, self._arguments.backend):
-            self.note(
-                f"{n_labels} labels for {len(design.names)} coefficients, so --lam is {lam:g}"
-            )
-        return lam
+    def rows_at(self, design: Design, lines: Positions) -> Positions:
+        return lines if design.X.shape[0] == self.table.n_rows else design.rows[lines]
 
 
 def seed_of(arguments: Namespace) -> int:

@@ -1,65 +1,89 @@
 """`gpuvol select`: choose the rows to label."""
 
-import sys
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import gpuvol
-from gpuvol.cli.output import check_output, print_json, say, write_csv
+from gpuvol.api.pools import chosen_backend
+from gpuvol.cli import labels
+from gpuvol.cli.output import check_output, print_json, say, worth_a_bar, write_csv
 from gpuvol.cli.pool import PoolFile, seed_of
+from gpuvol.labelling.choice import choose
+from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import NO_ROWS
 from gpuvol.runtime.extras import require_extra
+from gpuvol.runtime.threads import own_threads
+from gpuvol.runtime.wording import counted
 from gpuvol.tables import label_files
 from gpuvol.tables.table import Table
 
 _DEFAULT_TARGET = "label"
-_WORTH_A_BAR = 5e7  # entries
 _CONNECT_SECONDS = 10
 
 
 def run(arguments: Namespace) -> None:
-    check_output(arguments.output, [arguments.pool, *arguments.labelled], force=arguments.force)
+    inputs = [arguments.pool, *arguments.labelled, *map(Path, arguments.exclude)]
+    check_output(arguments.output, inputs, force=arguments.force)
     with _cluster(arguments.scheduler):
         _select(arguments)
 
 
 def _select(arguments: Namespace) -> None:
-    pool, size, seed = PoolFile(arguments), arguments.size, seed_of(arguments)
-    earlier = [pool.read_returned(path) for path in arguments.labelled]
+    pool, seed = PoolFile(arguments), seed_of(arguments)
+    earlier = [labels.read_returned(pool, path) for path in arguments.labelled]
     target = _target(pool, arguments.target, earlier)
-    listed = np.unique(np.concatenate([NO_ROWS, *(pool.rows_of(file, target) for file in earlier)]))
+    in_pool = labels.labels_in_pool(pool, target)[0]
+    listed = np.concatenate([NO_ROWS, *(labels.rows_of(pool, file, target) for file in earlier)])
+    barred = np.setdiff1d(labels.excluded_rows(pool, arguments.exclude, target), in_pool)
+    if arguments.exclude:
+        pool.note(f"excluded {counted(len(barred), 'row')}")
     design = pool.design(target)
-    keep, _ = pool.lines_of(design, listed)
-    n_rows, n_columns = design.X.shape
-    if size > n_rows - len(keep):
-        raise ValueError(
-            f"--size is {size:,}, but only {n_rows - len(keep):,} rows are left to choose"
+    known = pool.lines_of(design, np.union1d(np.setdiff1d(listed, barred), in_pool))[0]
+    excluded, (n_rows, n_columns) = pool.lines_of(design, barred)[0], design.X.shape
+    size = _size(pool, n_rows - len(known) - len(excluded), has_blanks=bool(in_pool.size))
+
+    with own_threads():
+        choice = choose(
+            Features.of_design(design, chosen_backend(arguments.backend)),
+            size,
+            labelled=known,
+            excluded=excluded,
+            lam=arguments.lam,
+            refine=arguments.refine,
+            rng=seed,
+            progress=worth_a_bar(n_rows, n_columns),
         )
-    lam = pool.lam(design, size + len(keep))
-    sampler = gpuvol.VolumeSampler(
-        design.X, lam=design.penalties(lam), keep=keep, backend=arguments.backend
-    )
-    say(f"design matrix: {n_columns} columns with the intercept, rank {sampler.rank}")
-    progress = sys.stderr.isatty() and n_rows * n_columns > _WORTH_A_BAR
-    rows = sampler.sample(size, rng=seed, progress=progress)
-    if n_rows < pool.table.n_rows:
-        rows = design.rows[rows]
+        choice.task.warn_if_dependent()
+        rank = choice.task.problem.rank()
+    say(f"design matrix: {n_columns} columns with the intercept, rank {rank}")
+    pool.note(*filter(None, [choice.caveat]))
+    rows = pool.rows_at(design, choice.rows)
 
     if arguments.output or not arguments.json:
         new_target = None if pool.table.find(target) else target
         records = label_files.records_to_label(pool.table.take(rows), rows, new_target)
         write_csv(arguments.output, records)
-    beside = f" beside {len(keep):,} earlier ones" if earlier else ""
+    beside = f" beside {len(known):,} earlier ones" if known.size else ""
     where = f"; label them under {target!r} in {arguments.output}" if arguments.output else ""
     say(f"chose {size:,} rows{beside} with --seed {seed}{where}")
     if arguments.json:
-        facts = {"seed": seed, "lam": lam, "rank": sampler.rank, "target": target}
+        facts = {"seed": seed, "lam": choice.lam, "rank": rank, "target": target}
         print_json(
             {"rows": rows.tolist(), **facts, "features": design.names[1:], "notes": pool.notes}
         )
+
+
+def _size(pool: PoolFile, n_left: int, *, has_blanks: bool) -> int:
+    size: int = pool.arguments.size
+    if size <= n_left:
+        return size
+    if not (has_blanks and n_left):
+        raise ValueError(f"--size is {size:,}, but only {n_left:,} rows are left to choose")
+    pool.note(f"--size is {size:,}, so this takes all {n_left:,} rows that have no label")
+    return n_left
 
 
 def _target(pool: PoolFile, named: str | None, earlier: list[Table]) -> str:

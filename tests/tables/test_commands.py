@@ -110,7 +110,7 @@ def test_a_pool_of_text_alone_is_checked_by_its_text(gpuvol_cli):
     Path("pool.csv").write_text("kind,size\n" + "cat,big\ndog,big\ndog,small\n" * 5)
     Path("labels.csv").write_text("row,kind,size,y\n0,Cat,big,1\n1,dog,big,2\n2,dog,small,4\n")
     assert_allclose(
-        gpuvol_cli("fit pool.csv labels.csv --target y").csv().prediction, [1, 2, 4] * 5
+        gpuvol_cli("fit pool.csv labels.csv --target y --lam 0").csv().prediction, [1, 2, 4] * 5
     )
     Path("labels.csv").write_text("row,kind,size,y\n0,dog,small,1\n")
     gpuvol_cli("fit pool.csv labels.csv --target y", fails="different pool")
@@ -183,15 +183,23 @@ def test_evaluate(gpuvol_cli, pool):
         "evaluate pool.csv --target area --sizes 6,12 120 --runs 30 --seed 0 --json --plot plot.png"
     )
     ratios = json.loads(result.out)["median_loss_ratio"]
-    assert list(ratios) == ["volume", "leveraged volume", "leverage", "uniform"]
+    assert list(ratios) == [
+        "volume",
+        "leveraged volume",
+        "leverage",
+        "uniform",
+        "default fit",
+        "refined",
+    ]
+    assert ratios["default fit"][0] < ratios["volume"][0]
     assert ratios["volume"][0] > ratios["volume"][1] > ratios["volume"][2] == pytest.approx(1)
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
     table = gpuvol_cli("evaluate pool.csv --target area --sizes 2 --lam 5 --runs 5").out
-    assert table.splitlines()[-1].split()[0:3:2] == ["2", "-"]
+    assert table.splitlines()[3].split()[0:3:2] == ["2", "-"]
 
 
 def test_demo(gpuvol_cli):
     lines = gpuvol_cli("demo --rows 3000 --columns 6").out.splitlines()
-    losses = {line.split()[0]: float(line.split()[-1]) for line in lines[4:8]}
-    assert list(losses) == ["volume", "leverage", "uniform", "all"]
+    losses = {line.split()[0]: float(line.split()[-1]) for line in lines[4:10]}
+    assert list(losses) == ["volume", "leverage", "uniform", "default", "refined", "all"]
     assert losses["all"] == 1 < losses["volume"] < 4

@@ -1,0 +1,122 @@
+"""What the user says of the pool's rows: which have labels, and which cannot get one."""
+
+import re
+from collections import defaultdict
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+
+from gpuvol.cli.output import say
+from gpuvol.cli.pool import PoolFile
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.wording import counted
+from gpuvol.tables import label_files
+from gpuvol.tables.columns import Columns, as_text, is_blank
+from gpuvol.tables.files import read_table
+from gpuvol.tables.same_pool import check_same_pool
+from gpuvol.tables.table import Table
+
+_NUMBERS_AND_RANGES = re.compile(r"[\s,]*(\d+(-\d+)?([\s,]+|$))*")
+
+
+def read_returned(pool: PoolFile, path: Path) -> Table:
+    return read_table(path, pool.reading.as_hints(label_files.ROW))
+
+
+def rows_of(pool: PoolFile, returned: Table, target: str) -> Positions:
+    """The rows that a label file lists, once it is known to belong to this pool."""
+    rows = label_files.listed_rows(returned, pool.table, pool.table.n_rows)
+    pool.note(*check_same_pool(returned, pool.table.take(rows), rows, pool.table.find(target)))
+    return rows
+
+
+def labels_in_pool(pool: PoolFile, target: str) -> tuple[Positions, Floats]:
+    """Those of a partly filled target column. A wholly filled one is not taken for labels."""
+    if pool.arguments.ignore_pool_labels or not (name := pool.table.find(target)):
+        return NO_ROWS, np.empty(0)
+    rows, labels, n_unread, start = [], [], 0, 0
+    for piece in pool.table.pieces():
+        values = Columns(piece).values(name, "number")
+        unread = as_text(piece[name].take(np.flatnonzero(~np.isfinite(values))))
+        n_unread += np.count_nonzero(~is_blank(unread, piece.spelling.blanks))
+        filled = np.flatnonzero(np.isfinite(values))
+        rows.append(start + filled)
+        labels.append(values[filled])
+        start += piece.n_rows
+    if (n_filled := sum(map(len, rows))) in (0, start):
+        return NO_ROWS, np.empty(0)
+    pool.note(
+        f"{name}: {counted(n_filled, 'row')} already labelled in the pool, and counted as such "
+        "(see --ignore-pool-labels)"
+    )
+    if n_unread:
+        pool.note(f"{name}: {counted(n_unread, 'cell')} with no number, taken as blank")
+    return np.concatenate(rows), np.concatenate(labels)
+
+
+def all_labels(pool: PoolFile, paths: list[Path], target: str) -> tuple[Positions, Floats]:
+    """From the label files, and from the pool where those say nothing."""
+    measured: dict[int, list[float]] = defaultdict(list)
+    for path in dict.fromkeys(paths):
+        for row, value in _labels_in_file(pool, path, target):
+            if measured[row] and measured[row][0] != value and not pool.arguments.repeats:
+                raise ValueError(
+                    f"row {row} is labelled both {measured[row][0]} and, in {path}, {value}; "
+                    "keep one, or average them with --repeats"
+                )
+            measured[row].append(value)
+    overruled = []
+    for row, value in zip(*(own.tolist() for own in labels_in_pool(pool, target)), strict=True):
+        if not measured[row] or (pool.arguments.repeats and value not in measured[row]):
+            measured[row].append(value)
+        elif not np.isclose(value, measured[row], rtol=1e-9, atol=0).any():
+            overruled.append(row)
+    if overruled:
+        pool.note(
+            f"{counted(len(overruled), 'label')} in the pool, first in row {overruled[0]}, gave "
+            "way to another in a label file (see --repeats)"
+        )
+    if pool.arguments.repeats and (count := sum(len(own) > 1 for own in measured.values())):
+        pool.note(f"{counted(count, 'row')} measured more than once, and given the mean")
+    rows = sorted(measured)
+    return np.array(rows, dtype=np.int64), np.array([fmean(measured[row]) for row in rows])
+
+
+def _labels_in_file(pool: PoolFile, path: Path, target: str) -> list[tuple[int, float]]:
+    returned = read_returned(pool, path)
+    rows = rows_of(pool, returned, target)
+    values = label_files.label_values(returned, pool.table, target)
+    filled = ~np.isnan(values)
+    blank = "" if filled.all() else f", {np.count_nonzero(~filled):,} still blank"
+    say(f"{path}: {np.count_nonzero(filled):,} labels{blank}")
+    return list(zip(rows[filled].tolist(), values[filled].tolist(), strict=True))
+
+
+def excluded_rows(pool: PoolFile, words: list[str], target: str) -> Positions:
+    """A label file stands for those of its rows that are still blank."""
+    found = [NO_ROWS]
+    for word in words:
+        is_file = not _NUMBERS_AND_RANGES.fullmatch(word)
+        text = Path(word).read_bytes().decode("utf-8-sig", "replace") if is_file else word
+        if not (set(text) - set("0123456789,- \t\r\n")) and not re.search(
+            r"(?<!\d)-|-(?!\d)", text
+        ):
+            found += [_span(pool, own) for own in re.findall(r"\d+(?:-\d+)?", text)]
+            continue
+        returned = read_returned(pool, Path(word))
+        rows = rows_of(pool, returned, target)
+        if name := returned.find(label_files.outgoing_name(pool.table, target)):
+            rows = rows[np.isnan(Columns(returned).values(name, "number"))]
+        found.append(rows)
+    return np.unique(np.concatenate(found))
+
+
+def _span(pool: PoolFile, text: str) -> Positions:
+    first, _, last = text.partition("-")
+    if not int(first) <= int(last or first) < pool.table.n_rows:
+        raise ValueError(
+            f"--exclude has {text}, but the rows run from 0 to {pool.table.n_rows - 1}; "
+            "give them as in the column 'row'"
+        )
+    return np.arange(int(first), int(last or first) + 1)

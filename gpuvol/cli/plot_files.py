@@ -1,0 +1,24 @@
+"""The file behind --plot."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from gpuvol import plots
+from gpuvol.cli.output import check_output, say, whole_file
+
+_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+def blank_figure(path: Path, inputs: Sequence[Path], width: float, height: float) -> Any:
+    """Asked for before any work, so that a bad name or a missing extra costs nothing."""
+    if path.suffix[1:].lower() not in _FORMATS:
+        raise ValueError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
+    check_output(path, inputs, force=True)
+    return plots.new_figure(width, height)
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with whole_file(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())
+    say(f"wrote {path}")

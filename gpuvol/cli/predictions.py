@@ -1,0 +1,88 @@
+"""The table of predictions that `fit` and `predict` write."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from gpuvol.cli.output import say, whole_file
+from gpuvol.cli.pool import PoolFile
+from gpuvol.regression.fit import Fit
+from gpuvol.runtime.arrays import Floats, spans
+from gpuvol.runtime.memory import block_rows
+from gpuvol.tables.columns import as_text
+from gpuvol.tables.design import Design, apply_design
+from gpuvol.tables.label_files import as_inert_text
+from gpuvol.tables.table import Table, name_key
+
+
+def _own_names(arguments: Namespace) -> list[str]:
+    return ["row", "prediction", *["low", "high"] * bool(arguments.interval)]
+
+
+def header(arguments: Namespace) -> bytes:
+    """How a file begins that holds only what this command would write again."""
+    return ",".join([*_own_names(arguments), *arguments.copy]).encode() + b"\n"
+
+
+def copied_columns(pool: PoolFile) -> dict[str, str]:
+    """The pool's columns for --copy, by the names that they go out under."""
+    ours, copied = _own_names(pool.arguments), {}
+    for name in map(pool.table.require, pool.split(pool.arguments.copy)):
+        copied[f"pool.{name}" if name_key(name) in ours else name] = name
+    return copied
+
+
+def deliver(pool: PoolFile, design: Design, fit: Fit) -> dict[str, Any]:
+    """Write the predictions, or return them where they belong in the JSON report."""
+    arguments, parts = pool.arguments, _parts(pool, design, fit)
+    if arguments.json and not arguments.output:
+        columns = pa.concat_tables(parts).to_pydict()
+        found = {"predictions": columns["prediction"]}
+        found |= {name: columns[name] for name in _own_names(arguments)[2:]}
+        copied = {own: columns[name] for name, own in copied_columns(pool).items()}
+        return found | ({"copied": copied} if copied else {})
+    with whole_file(arguments.output) as file:
+        names = [*_own_names(arguments), *map(as_inert_text, copied_columns(pool))]
+        file.write(",".join(names).encode() + b"\n")
+        for part in parts:
+            text = pa.BufferOutputStream()
+            pyarrow.csv.write_csv(part, text, pyarrow.csv.WriteOptions(include_header=False))
+            file.write(text.getvalue())
+    if arguments.output:
+        say(f"wrote {pool.table.n_rows:,} predictions to {arguments.output}")
+    return {}
+
+
+def _parts(pool: PoolFile, design: Design, fit: Fit) -> Iterator[pa.Table]:
+    """For every row of the pool. A row that was dropped has blanks."""
+    copied, start = copied_columns(pool), 0
+    for piece in pool.table.pieces():
+        own = design if isinstance(design.X, np.ndarray) else _encoded(pool, design, piece)
+        values = np.full((len(_own_names(pool.arguments)) - 1, piece.n_rows), np.nan)
+        values[:, own.rows] = _values(own.X, fit, pool.arguments.interval)
+        columns = [np.arange(start, start + piece.n_rows)]
+        columns += [pa.array(line, mask=np.isnan(line)) for line in values]
+        columns += [as_text(piece[name]) for name in copied.values()]
+        yield pa.table(columns, names=[*_own_names(pool.arguments), *copied])
+        start += piece.n_rows
+
+
+def _encoded(pool: PoolFile, design: Design, piece: Table) -> Design:
+    own = apply_design(design, piece)
+    if design.X is None:  # a saved model, so nothing has been said of this table yet
+        pool.note(*own.notes)
+    return own
+
+
+def _values(X: Floats, fit: Fit, coverage: float | None) -> list[Floats]:
+    centre = X @ fit.coef
+    if not coverage:
+        return [centre]
+    std = np.concatenate([fit.std(X[rows, 1:]) for rows in spans(len(X), block_rows(X.shape[1]))])
+    reach = NormalDist().inv_cdf((1 + coverage) / 2) * std
+    return [centre, centre - reach, centre + reach]
