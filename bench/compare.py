@@ -8,13 +8,16 @@ from bench.figures import Entry
 from bench.report import duration, table
 
 TOLERANCE = 1.25
+_EXPERIMENTS = {"ridge", "label_value"}  # these measure losses, and not time
 _YARDSTICKS = ("X.T @ X", "X @ v", "plain NumPy", "pandas.read_csv", "NumPy leverage sampling")
 
 
 def load(path: Path) -> dict[str, Entry]:
     run = json.loads((path / "run.json" if path.is_dir() else path).read_text(encoding="utf-8"))
     return {
-        entry["name"]: entry for entry in run["benchmarks"] if "ridge" not in entry["extra_info"]
+        entry["name"]: entry
+        for entry in run["benchmarks"]
+        if not _EXPERIMENTS & set(entry["extra_info"])
     }
 
 

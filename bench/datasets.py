@@ -1,11 +1,14 @@
 """The paper's four data sets, from a folder that the user names, or generated stand-ins."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from sklearn.datasets import make_friedman1
 
-from gpuvol.generated import MSD_SHAPE, generated_labels, generated_pool
+from gpuvol.generated import MSD_SHAPE, generated_embeddings, generated_labels, generated_pool
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.columns import Columns
 from gpuvol.tables.files import Reading, read_table
@@ -51,3 +54,27 @@ def load(folder: Path | None, name: str) -> Dataset | None:
         return None
     X = generated_pool(*SHAPES[name])
     return Dataset(f"{name}-sized (generated)", X, generated_labels(X))
+
+
+def labelled_tables(folder: Path | None) -> list[Dataset]:
+    """The paper's data sets, and every other numeric CSV in or below the folder, target last."""
+    found = [Dataset(name, *real) for name in _FILES if (real := load_real(folder, name))]
+    papers = {file for files in _FILES.values() for file in files}
+    for path in sorted(folder.rglob("*.csv*")) if folder else ():
+        if path.name in papers:
+            continue
+        table = read_table(path, Reading())
+        cells = np.column_stack([Columns(table).values(own, "number") for own in table.names])
+        if np.isfinite(cells).all():
+            found.append(Dataset(path.name.split(".")[0], cells[:, :-1], cells[:, -1]))
+        else:
+            warnings.warn(f"{path} is not all numbers, and is left out", stacklevel=1)
+    return found or list(_generated_tables())
+
+
+def _generated_tables() -> Iterator[Dataset]:
+    X = generated_pool(5000, 12)
+    yield Dataset("heavy tails (generated)", X, generated_labels(X))
+    yield Dataset("not linear (generated)", *make_friedman1(5000, 15, noise=1, random_state=0))
+    X = generated_embeddings(5000, 64)
+    yield Dataset("embeddings (generated)", X, generated_labels(X))

@@ -6,6 +6,8 @@ import numpy as np
 
 from gpuvol.plots import COLOURS, MARKERS, loss_curves, new_figure
 
+BUDGET_NAMES = ["d/2", "d", "2d", "5d"]
+
 Entry = dict[str, Any]  # one benchmark of pytest-benchmark's JSON
 
 
@@ -64,4 +66,24 @@ def ridge_losses(entries: list[Entry]) -> Any:
     for axes in panels[len(entries) :]:
         axes.remove()
     panels[0].legend(frameon=False)
+    return figure
+
+
+def label_for_label(found: dict[str, Any]) -> Any:
+    figure = new_figure(7, 4.2)
+    axes = figure.subplots()
+    for (name, losses), colour, marker in zip(
+        found["losses"].items(), COLOURS, MARKERS, strict=False
+    ):
+        ours = name.startswith("gpuvol")
+        style = {"color": colour, "marker": marker, "linestyle": "-" if ours else ":"}
+        axes.plot(BUDGET_NAMES, losses, label=name if ours else f"{name} + RidgeCV", **style)
+    axes.axhline(1, color="grey", linestyle="--", linewidth=1, label="all labels")
+    axes.set(xlabel="labels, where d is the number of coefficients")
+    axes.set(ylabel="loss ÷ loss with all labels")
+    kind = "generated" if "generated" in found["tables"][0] else "real"
+    axes.set_title(f"{len(found['tables'])} {kind} tables; lower is better", fontsize=10)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
     return figure

@@ -56,6 +56,16 @@ def ridge_table(entry: Entry) -> str:
     return table([f"{entry['extra_info']['label']}: labels", *map(str, ridge["sizes"])], lines)
 
 
+def label_tables(found: dict[str, Any]) -> Iterator[str]:
+    yield f"{found['runs']} runs on each of: {', '.join(found['tables'])}."
+    for part, title in (
+        ("losses", "loss ÷ loss with all labels"),
+        ("honesty", "gpuvol's estimates"),
+    ):
+        lines = [[name, *(f"{v:.2f}" for v in values)] for name, values in found[part].items()]
+        yield table([title, *figures.BUDGET_NAMES], lines)
+
+
 def plot_for(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any] | None:
     group, info = entries[0]["group"], entries[0]["extra_info"]
     if group.startswith("One draw"):
@@ -64,6 +74,8 @@ def plot_for(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any] |
         return f"msd-{entries[0]['params']['dtype']}.png", figures.main_comparison(
             entries, hardware
         )
+    if "label_value" in info:
+        return "label-for-label.png", figures.label_for_label(info["label_value"])
     if "rows" in info:
         return "time-against-n.png", figures.time_against_n(entries)
     return ("ridge-loss.png", figures.ridge_losses(entries)) if "ridge" in info else None
@@ -80,7 +92,10 @@ def sections(run: dict[str, Any], folder: Path) -> Iterator[str]:
     for group in dict.fromkeys(entry["group"] for entry in entries):
         own = [entry for entry in entries if entry["group"] == group]
         yield f"## {group}"
-        yield from map(ridge_table, own) if "ridge" in own[0]["extra_info"] else [timings(own)]
+        if "label_value" in (info := own[0]["extra_info"]):
+            yield from label_tables(info["label_value"])
+        else:
+            yield from map(ridge_table, own) if "ridge" in info else [timings(own)]
         if plot := plot_for(own, machine):
             plot[1].savefig(folder / plot[0])
             yield f"![{group}]({plot[0]})"

@@ -1,0 +1,32 @@
+"""The model that the labels buy, and the time that the estimator takes."""
+
+import pytest
+
+import gpuvol
+from bench import datasets, label_value
+from gpuvol.generated import generated_labels
+
+
+@pytest.mark.parametrize(("refine", "limit"), [(False, 3), (True, 5)])
+def test_estimator(race, msd, refine, limit):
+    y, model = generated_labels(msd), gpuvol.VolumeRegressor(180, refine=refine)
+    race.run(
+        "VolumeRegressor(180).fit at 463,715 × 90 (generated)",
+        f"refine={refine}",
+        lambda: model.fit(msd, y),
+        {"X.T @ X": lambda: msd.T @ msd},
+    )
+    race.at_most(limit, "X.T @ X")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_label_for_label(race, request, quick):
+    tables = datasets.labelled_tables(request.config.getoption("--data"))
+    tables, n_runs = (tables[:2], 3) if quick else (tables, 11)
+    race.run(
+        "Label for label (the time is the whole experiment's)",
+        f"{len(tables)} tables",
+        lambda: race.info.update(label_value=label_value.run(tables, n_runs)),
+        most_rounds=1,
+        warm=True,
+    )
