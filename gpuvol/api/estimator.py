@@ -107,9 +107,17 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         size = self._budget(features.pool, len(known), len(excluded))
         chosen = NO_ROWS
         if size:
-            options = {"lam": self.lam, "refine": self.refine, "method": self.method, "rng": rng}
             with own_threads():
-                choice = choose(features, size, labelled=known, excluded=excluded, **options)
+                choice = choose(
+                    features,
+                    size,
+                    labelled=known,
+                    excluded=excluded,
+                    lam=self.lam,
+                    refine=self.refine,
+                    method=self.method,
+                    rng=rng,
+                )
                 choice.task.warn_if_dependent()
             if choice.caveat:
                 warnings.warn(choice.caveat, stacklevel=2)

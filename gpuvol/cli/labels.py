@@ -39,7 +39,7 @@ def labels_in_pool(pool: PoolFile, target: str) -> tuple[Positions, Floats]:
     for piece in pool.table.pieces():
         values = Columns(piece).values(name, "number")
         unread = as_text(piece[name].take(np.flatnonzero(~np.isfinite(values))))
-        n_unread += np.count_nonzero(~is_blank(unread, piece.spelling.blanks))
+        n_unread += int((~is_blank(unread, piece.spelling.blanks)).sum())
         filled = np.flatnonzero(np.isfinite(values))
         rows.append(start + filled)
         labels.append(values[filled])

@@ -51,7 +51,7 @@ def error_ratios(
     spectrum = np.linalg.svd(centred, compute_uv=False) ** 2 / len(typical)
 
     def squared_error(size: int) -> float:
-        return posterior.noises @ (1 + 1 / size + _excess(spectrum, posterior.lams, size))
+        return float(posterior.noises @ (1 + 1 / size + _excess(spectrum, posterior.lams, size)))
 
     return [float(np.sqrt(squared_error(size) / squared_error(n_labels))) for size in sizes]
 

@@ -12,10 +12,6 @@ RESULTS = json.loads((FOLDER / "results.json").read_text())
 POOL = pd.read_csv(FOLDER / "pool.csv", dtype=str, keep_default_na=False)
 
 
-# scikit-learn warns of any pickle from another of its versions.
-pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle")
-
-
 def stored(name):
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
