@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 from bench import datasets
 from bench.timing import Race
 from gpuvol.backends.cuda import probe
-from gpuvol.generated import MSD_SHAPE, generated_pool
+from gpuvol.evaluation.generated import MSD_SHAPE, generated_pool
 from gpuvol.runtime.threads import allowed_threads
 
 os.environ["GPUVOL_BACKEND"] = "numpy"  # the GPU rows ask for the GPU by name

@@ -8,7 +8,12 @@ from pathlib import Path
 import numpy as np
 from sklearn.datasets import make_friedman1
 
-from gpuvol.generated import MSD_SHAPE, generated_embeddings, generated_labels, generated_pool
+from gpuvol.evaluation.generated import (
+    MSD_SHAPE,
+    generated_embeddings,
+    generated_labels,
+    generated_pool,
+)
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.columns import Columns
 from gpuvol.tables.files import Reading, read_table

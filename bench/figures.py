@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.plots import COLOURS, MARKERS, loss_curves, new_figure
+from gpuvol.evaluation.plots import COLOURS, MARKERS, loss_curves, new_figure
 
 BUDGET_NAMES = ["d/2", "d", "2d", "5d"]
 

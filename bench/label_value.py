@@ -11,7 +11,7 @@ from sklearn.metrics import pairwise_distances
 
 import gpuvol
 from bench.datasets import Dataset
-from gpuvol import evaluation
+from gpuvol.evaluation import losses as evaluation
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
 from gpuvol.labelling.model import Labelled, fit_and_assess

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import gpuvol
-from gpuvol import evaluation
+from gpuvol.evaluation import losses as evaluation
 from gpuvol.runtime.arrays import Floats
 
 _LABELS_PER_COLUMN = (0.5, 0.75, 1, 1.5, 2, 3, 5, 10)

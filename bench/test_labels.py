@@ -4,7 +4,7 @@ import pytest
 
 import gpuvol
 from bench import datasets, label_value
-from gpuvol.generated import generated_labels
+from gpuvol.evaluation.generated import generated_labels
 
 
 @pytest.mark.parametrize(("refine", "limit"), [(False, 3), (True, 5)])

@@ -8,7 +8,7 @@ import pytest
 
 import gpuvol
 from bench import baselines
-from gpuvol.generated import MSD_SHAPE
+from gpuvol.evaluation.generated import MSD_SHAPE
 
 FLOOR, LEVERAGE = "X.T @ X", "NumPy leverage sampling"
 SIZE = MSD_SHAPE[1]

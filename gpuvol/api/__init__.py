@@ -1,1 +1,1 @@
-"""The public functions, which check their arguments once. Import them from `gpuvol` itself."""
+"""The public functions and classes. Import them from `gpuvol` itself."""

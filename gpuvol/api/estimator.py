@@ -8,19 +8,25 @@ import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from gpuvol.api import checks
 from gpuvol.api.design import design_matrix
 from gpuvol.api.labels import LabelSource
-from gpuvol.api.pools import chosen_backend, deliver, open_pool, open_where_it_is, stays_where_it_is
 from gpuvol.backends.derived import DerivedPool
-from gpuvol.backends.protocol import Pool
+from gpuvol.inputs import checks
+from gpuvol.inputs.kinds import cupy_device, is_frame
+from gpuvol.inputs.pools import (
+    chosen_backend,
+    deliver,
+    open_pool,
+    open_where_it_is,
+    stays_where_it_is,
+)
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features, scaling_of
 from gpuvol.labelling.model import Labelled
 from gpuvol.labelling.predictions import predictions, spreads
+from gpuvol.protocol import Pool
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import NO_ROWS, Floats
-from gpuvol.runtime.kinds import cupy_device, is_frame
 from gpuvol.runtime.threads import own_threads
 from gpuvol.tables.table import default_names
 

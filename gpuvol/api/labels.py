@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array
 
-from gpuvol.api import checks
+from gpuvol.inputs import checks
+from gpuvol.inputs.kinds import is_on_gpu
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
-from gpuvol.runtime.kinds import is_on_gpu
 
 
 class LabelSource:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuvol.algorithms.spectrum import lam_for, singular_values
-from gpuvol.algorithms.weighted import leverage_draws
-from gpuvol.api import checks
-from gpuvol.api.task import Task, draw_count, require_room_for_draws
+from gpuvol.inputs import checks
+from gpuvol.inputs.problems import Task, draw_count, require_room_for_draws
 from gpuvol.runtime.threads import own_threads
+from gpuvol.sampling.preparation.spectrum import lam_for, singular_values
+from gpuvol.sampling.weighted import leverage_draws
 
 
 def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> Any:

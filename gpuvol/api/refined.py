@@ -5,11 +5,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from gpuvol.api import checks
-from gpuvol.api.pools import chosen_backend, deliver, open_pool
+from gpuvol.inputs import checks
+from gpuvol.inputs.kinds import cupy_device
+from gpuvol.inputs.pools import chosen_backend, deliver, open_pool
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
-from gpuvol.runtime.kinds import cupy_device
 from gpuvol.runtime.threads import own_threads
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuvol.algorithms.survey import checked_rows
-from gpuvol.api import checks
-from gpuvol.api.pools import deliver, open_where_it_is
-from gpuvol.backends.protocol import Pool
+from gpuvol.inputs import checks
+from gpuvol.inputs.kinds import cupy_device
+from gpuvol.inputs.pools import deliver, open_where_it_is
+from gpuvol.protocol import Pool
 from gpuvol.regression.least_squares import solve
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.kinds import cupy_device
 from gpuvol.runtime.threads import own_threads
+from gpuvol.sampling.preparation.first_pass import checked_rows
 
 
 def fit_subset(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpuvol.algorithms.linalg import RANK_TOLERANCE
-from gpuvol.api import checks
-from gpuvol.api.task import Task
+from gpuvol.host.linalg import RANK_TOLERANCE
+from gpuvol.inputs import checks
+from gpuvol.inputs.problems import Task
 from gpuvol.runtime.threads import own_threads
 
 

@@ -1,1 +1,1 @@
-"""Where the rows live: the protocol that algorithms see, and each form of it."""
+"""Where the rows live: each form of `gpuvol.protocol`."""

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 
 from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.backends.protocol import Block, Summary
 from gpuvol.backends.readers import SparseReader
 from gpuvol.backends.streamed import StreamedPool
+from gpuvol.inputs.kinds import is_on_gpu
+from gpuvol.protocol import Block, Summary
 from gpuvol.runtime.arrays import Floats, Positions, precision_of
-from gpuvol.runtime.kinds import is_on_gpu
 from gpuvol.runtime.threads import own_threads
 
 _FAN_IN = 8

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuvol.backends.protocol import Block, Summary
+from gpuvol.protocol import Block, Summary
 from gpuvol.runtime.arrays import Floats, Positions
 
 

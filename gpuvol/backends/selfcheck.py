@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.backends.protocol import Block
+from gpuvol.protocol import Block
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.counter_rng import uniform

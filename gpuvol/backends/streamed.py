@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.backends.protocol import Block, Pool, Summary
 from gpuvol.backends.readers import Reader
 from gpuvol.backends.resident import ResidentPool
+from gpuvol.protocol import Block, Pool, Summary
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.memory import block_rows
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import gpuvol
-from gpuvol import evaluation
-from gpuvol.generated import generated_labels, generated_pool
+from gpuvol.evaluation import losses as evaluation
+from gpuvol.evaluation.generated import generated_labels, generated_pool
 from gpuvol.runtime import memory
 
 _N_DRAWS, _N_MODELS = 25, 5

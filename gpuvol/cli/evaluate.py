@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol import evaluation, plots
-from gpuvol.api.pools import chosen_backend
 from gpuvol.api.sampler import VolumeSampler
 from gpuvol.cli.output import aligned, print_json, say
 from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.cli.pool import PoolFile, seed_of
+from gpuvol.evaluation import losses as evaluation
+from gpuvol.evaluation import plots
+from gpuvol.inputs.pools import chosen_backend
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.columns import Columns

@@ -4,12 +4,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from gpuvol import plots
 from gpuvol.cli import predictions
 from gpuvol.cli.labels import all_labels
 from gpuvol.cli.output import aligned, check_output, print_json, say, whole_file
 from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.cli.pool import PoolFile
+from gpuvol.evaluation import plots
 from gpuvol.labelling import model_file
 from gpuvol.labelling.features import Features
 from gpuvol.labelling.model import Assessment, Labelled, fit_and_assess

@@ -7,11 +7,11 @@ from importlib.metadata import version
 from typing import Any
 
 import gpuvol
-from gpuvol.api.pools import chosen_backend
 from gpuvol.backends import selfcheck
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cuda import probe
-from gpuvol.backends.protocol import Block
+from gpuvol.inputs.pools import chosen_backend
+from gpuvol.protocol import Block
 from gpuvol.runtime.threads import allowed_threads
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from gpuvol import plots
 from gpuvol.cli.output import check_output, say, whole_file
+from gpuvol.evaluation import plots
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 

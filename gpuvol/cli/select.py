@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.api.pools import chosen_backend
 from gpuvol.cli import labels
 from gpuvol.cli.output import check_output, print_json, say, worth_a_bar, write_csv
 from gpuvol.cli.pool import PoolFile, seed_of
+from gpuvol.inputs.pools import chosen_backend
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import NO_ROWS

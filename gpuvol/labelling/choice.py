@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.api.task import Task
+from gpuvol.inputs.problems import Task
 from gpuvol.labelling.features import Features
 from gpuvol.regression.refinement import most_useful
 from gpuvol.runtime.arrays import NO_ROWS, Positions

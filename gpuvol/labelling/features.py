@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.api.pools import open_pool
 from gpuvol.backends.derived import DerivedPool
-from gpuvol.backends.protocol import Pool
+from gpuvol.inputs.pools import open_pool
+from gpuvol.protocol import Pool
 from gpuvol.regression.fit import PoolSummary
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.moments import Moments, Scaling

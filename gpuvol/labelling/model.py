@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.algorithms import linalg
-from gpuvol.api.task import Task
+from gpuvol.host import linalg
+from gpuvol.inputs.problems import Task
 from gpuvol.labelling.features import Features
 from gpuvol.regression import diagnostics
 from gpuvol.regression.evidence import Posterior

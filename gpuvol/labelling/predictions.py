@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gpuvol.backends.protocol import Block, Pool
+from gpuvol.protocol import Block, Pool
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import Floats, spans
 from gpuvol.runtime.memory import block_rows

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuvol.algorithms import linalg
+from gpuvol.host import linalg
 from gpuvol.runtime.arrays import Floats
 
 _GRID = np.logspace(-20, 5, 126)  # λ over the number of features

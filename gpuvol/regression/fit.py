@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuvol.algorithms.linalg import squared_norms
+from gpuvol.host.linalg import squared_norms
 from gpuvol.regression.evidence import Posterior, Uncertainty, averaged_ridge
 from gpuvol.regression.least_squares import solve
 from gpuvol.runtime.arrays import Floats, Positions

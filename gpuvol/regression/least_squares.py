@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuvol.algorithms import linalg
+from gpuvol.host import linalg
 from gpuvol.runtime.arrays import Floats
 
 

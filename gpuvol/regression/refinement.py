@@ -8,7 +8,7 @@ by ‖UᵀKᵢ‖² / (Kᵢᵢ + noise). Conditioning on it is one step of Chole
 import numpy as np
 from scipy.linalg.blas import dgemv, dger
 
-from gpuvol.algorithms.linalg import squared_norms
+from gpuvol.host.linalg import squared_norms
 from gpuvol.runtime.arrays import Floats, Positions
 
 _LINEAR, _MISFIT, _NOISE = 0.6, 0.4, 0.15  # shares of the labels' variance

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.api import checks
+from gpuvol.inputs import checks
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.threads import own_threads, parallel_for, parallel_map

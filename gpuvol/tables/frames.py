@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from gpuvol.api import checks
-from gpuvol.runtime.kinds import is_instance
+from gpuvol.inputs import checks
+from gpuvol.inputs.kinds import is_instance
 from gpuvol.tables.table import Cells, Table, default_names, unique_names
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuvol.api import checks
 from gpuvol.backends.readers import Reader
+from gpuvol.inputs import checks
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.extras import require_extra
 from gpuvol.runtime.memory import block_rows

@@ -10,7 +10,7 @@ from gpuvol.backends import cuda
 from gpuvol.backends.cuda import probe
 from tests.support import strict_cupy
 
-_USERS_OF_CUPY = ("launch", "device", "slabs", "removals", "block", "pools")
+_USERS_OF_CUPY = ("launch", "device", "pieces", "removals", "block", "pools")
 _copies = {}
 
 

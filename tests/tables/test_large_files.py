@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gpuvol.algorithms import methods
-from gpuvol.generated import generated_pool
+from gpuvol.evaluation.generated import generated_pool
 from gpuvol.runtime import memory
+from gpuvol.sampling import plan as methods
 from gpuvol.tables import large
 
 SELECT = "--size 12 --lam 0.5 --seed 2 --target c1"

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from gpuvol.backends.cpu import standardize
 from gpuvol.backends.cpu.batches import CpuBatches
-from gpuvol.backends.cpu.matrix import Matrix
-from gpuvol.backends.cpu.removals import CpuRemovals
+from gpuvol.host.matrix import Matrix
+from gpuvol.host.removals import CpuRemovals
 from gpuvol.runtime.arrays import DTYPES, Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling

@@ -4,9 +4,9 @@ from functools import reduce
 
 import numpy as np
 
-from gpuvol.backends.cpu.matrix import Matrix
-from gpuvol.backends.cpu.simd import LANES
-from gpuvol.backends.cpu.source import Source, load_row
+from gpuvol.host.matrix import Matrix
+from gpuvol.host.simd import LANES
+from gpuvol.host.source import Source, load_row
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.moments import Moments, Scaling

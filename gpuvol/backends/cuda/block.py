@@ -11,10 +11,10 @@ from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.device import current_device, on_device, storage_type, to_device, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, upload
+from gpuvol.backends.cuda.pieces import slabs
 from gpuvol.backends.cuda.removals import CudaRemovals
-from gpuvol.backends.cuda.slabs import slabs
-from gpuvol.backends.protocol import through
 from gpuvol.backends.readers import require_room_for_copy
+from gpuvol.protocol import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling

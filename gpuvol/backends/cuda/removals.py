@@ -6,8 +6,8 @@ import numpy as np
 from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.device import on_device, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, upload
-from gpuvol.backends.cuda.slabs import slabs
-from gpuvol.backends.protocol import through
+from gpuvol.backends.cuda.pieces import slabs
+from gpuvol.protocol import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 
 

@@ -1,5 +1,0 @@
-"""The samplers, each written once. They reach the rows only through the backend protocol."""
-
-# Deep in a chain of imports, Numba's can take 0.3 s longer: its calls then straddle the end of a
-# chunk of CPython's frame stack, which is mapped and unmapped for each one.
-import numba  # noqa: F401

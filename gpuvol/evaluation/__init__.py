@@ -1,0 +1,1 @@
+"""What labels buy when all are known: losses, their plots, and generated data to try."""

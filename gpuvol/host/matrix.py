@@ -1,0 +1,102 @@
+"""Gram matrices and leverages, spread over threads in pieces that do not depend on their number."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuvol.host.panels import PanelKernels
+from gpuvol.host.simd import LANES
+from gpuvol.host.source import Source, gather, source_of
+from gpuvol.host.wide_rows import WIDE, BlasKernels
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, Rows, positions_of, round_up, spans
+from gpuvol.runtime.threads import parallel_for, parallel_map
+
+
+class Matrix:
+    """A host array that the kernels can read in place."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        self.array = array
+        self.row_work = (array.shape[1] + 16) ** 2 // 2  # multiply-adds, or their worth in time
+        self._piece = max(2048, (1 << 26) // self.row_work)  # rows for some milliseconds
+        self.is_wide = array.shape[1] >= WIDE
+        self._kernels = BlasKernels if self.is_wide else PanelKernels
+
+    @property
+    def source(self) -> Source:
+        return source_of(self.array)  # never stored: a copy or a pickle of self moves the array
+
+    def take(self, rows: Positions) -> Floats:
+        source, out = self.source, np.empty((len(rows), self.array.shape[1]))
+        rows = positions_of(rows)
+        parallel_for(
+            lambda span: gather(
+                source, rows[span], np.empty((1, source.n_columns + LANES)), out[span]
+            ),
+            spans(len(rows), (1 << 17) // source.n_columns),
+            work=8 * out.size,
+        )
+        return out
+
+    def grams(self, groups: Sequence[Rows], basis: Floats | None) -> Floats:
+        return self.try_rows(groups, basis, None, None)[0]
+
+    def try_rows(
+        self,
+        groups: Sequence[Rows],
+        basis: Floats | None,
+        screen: Floats | None,
+        odds_of: Callable[[Positions], Floats] | None,
+    ) -> tuple[Floats, Positions]:
+        """Each group's Gram matrix, and the rows whose screened leverage reaches their odds."""
+        kernels = self._kernels(self.array, basis, screen)
+        pieces = [
+            (group, rows[span])
+            for group, rows in enumerate(groups)
+            for span in spans(len(rows), self._piece)
+        ]
+
+        def work_on(piece: tuple[int, Rows]) -> tuple[Floats, Positions]:
+            gram, ceilings = kernels.gram_and_ceilings(piece[1])
+            if odds_of is None:
+                return gram, NO_ROWS
+            rows = positions_of(piece[1])
+            odds = odds_of(rows)
+            # Most rows fail against their ceiling, and need no leverage of their own.
+            hopeful = np.flatnonzero(~(odds > ceilings))
+            return gram, rows[hopeful[odds[hopeful] <= kernels.leverages(rows[hopeful])]]
+
+        results = parallel_map(work_on, pieces, work=self.row_work * sum(map(len, groups)))
+        grams, passed = np.zeros((len(groups), kernels.order, kernels.order)), [NO_ROWS]
+        with np.errstate(all="ignore"):  # callers look for overflow and NaN in the result
+            for (group, _), (gram, rows) in zip(pieces, results, strict=True):
+                grams[group] += gram
+                passed.append(rows)
+        return grams, np.concatenate(passed)
+
+    def gram_and_traces(self, screen: Floats) -> tuple[Floats, int, Floats]:
+        """XᵀX, a height, and the summed screened leverage of each run of rows of that height."""
+        kernels, rows = PanelKernels(self.array, None, screen), range(len(self.array))
+
+        def work_on(span: slice) -> tuple[Floats, Floats]:
+            gram, ceilings = kernels.gram_and_ceilings(rows[span])
+            return gram, ceilings[:: kernels.height].copy()
+
+        pieces = spans(len(rows), round_up(self._piece, kernels.height))
+        gram, traces = np.zeros((kernels.order, kernels.order)), []
+        with np.errstate(all="ignore"):
+            for own_gram, own in parallel_map(work_on, pieces, work=self.row_work * len(rows)):
+                gram += own_gram
+                traces.append(own)
+        return gram, kernels.height, np.concatenate(traces)
+
+    def leverages(self, rows: Rows, factor: Floats) -> Floats:
+        kernels, out = self._kernels(self.array, None, factor), np.empty(len(rows))
+
+        def fill(span: slice) -> None:
+            out[span] = kernels.leverages(rows[span])
+
+        parallel_for(fill, spans(len(rows), self._piece // 2), work=self.row_work * len(rows))
+        return out

@@ -1,0 +1,1 @@
+"""The caller's arguments: X is recognized and opened here, and all else is checked."""

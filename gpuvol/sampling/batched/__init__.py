@@ -1,0 +1,1 @@
+"""FastRegVol's trials, many at a time, with the same law. Start at `draws`."""

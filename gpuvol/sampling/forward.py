@@ -1,0 +1,85 @@
+"""Forward sampling for λ = 0, where a draw costs O(d³) once the leverages are known.
+
+A size-s volume sample is a size-d one plus s − d of the other rows, chosen uniformly. The d
+rows come one at a time: propose a row in proportion to its leverage, and accept it with the
+share of its whitened length that the rows chosen so far do not span (Barthelmé, Tremblay and
+Amblard, AISTATS 2023).
+"""
+
+from functools import partial
+from math import log, sqrt
+
+import numpy as np
+
+from gpuvol.host.chain_rule import finished_draws
+from gpuvol.runtime.arrays import Positions, others_at, spans
+from gpuvol.runtime.counter_rng import new_key, uniform
+from gpuvol.runtime.jit import compiled
+from gpuvol.runtime.memory import BLOCK_BYTES
+from gpuvol.runtime.progress import Report
+from gpuvol.runtime.threads import parallel_map
+from gpuvol.sampling.preparation.proposals import propose, rounds
+from gpuvol.sampling.problem import Problem
+
+_ROUNDING = 1e-18  # a chosen row keeps no more than this share of its length, and must fail
+_WORK_PER_TASK = 1 << 23
+
+
+def forward(
+    problem: Problem, size: int, n_draws: int, rng: np.random.Generator, report: Report
+) -> Positions:
+    cores = spanning_rows(problem, n_draws, rng, report)
+    n_rows, rank = problem.pool.n_rows, cores.shape[1]
+    if size == rank:
+        return cores
+    draws = np.empty((n_draws, size), dtype=np.int64)
+    for draw, core in zip(draws, cores, strict=True):
+        if size > n_rows // 32:
+            _fill_by_scanning(core, n_rows, new_key(rng), draw)
+        else:
+            others = rng.choice(n_rows - rank, size - rank, replace=False, shuffle=False)
+            draw[:] = np.sort(np.append(core, others_at(others, core)))
+    return draws
+
+
+@compiled
+def _fill_by_scanning(core: Positions, n_rows: int, key: int, draw: Positions) -> None:
+    """Add uniform rows to the core by selection sampling, which needs no sort."""
+    filled = passed = 0  # rows in the draw, and those of the core among them
+    for row in range(n_rows):
+        if filled == len(draw):
+            break
+        draw[filled] = row
+        if passed < len(core) and core[passed] == row:
+            filled, passed = filled + 1, passed + 1
+        else:
+            ahead = len(core) - passed
+            filled += uniform(key, 0, row) * (n_rows - row - ahead) < len(draw) - filled - ahead
+
+
+def spanning_rows(
+    problem: Problem, n_draws: int, rng: np.random.Generator, report: Report
+) -> Positions:
+    """Volume samples whose size is the rank."""
+    frame, rank = problem.frame, problem.rank()
+    if not rank or not n_draws:
+        return np.empty((n_draws, rank), dtype=np.int64)
+    start = problem.whitener.T if frame.basis is None else np.eye(rank)
+    # Proposals are counted as a coupon collector's are. Another round is cheap on a resident
+    # pool and a whole pass on any other, which therefore asks for a wide margin.
+    mean, spread = rank * (log(rank + 0.5) + np.euler_gamma), 1.3 * rank
+    margin, room = (1, BLOCK_BYTES // 2) if problem.pool.resident else (24, 4 * BLOCK_BYTES)
+    draws_per_task = max(8, _WORK_PER_TASK // (rank + 16) ** 3)
+    draws: list[Positions] = []
+    for missing in rounds(lambda: n_draws - len(draws)):
+        wanted = min(missing, max(1, int(room / (8 * mean * (problem.pool.n_columns + 4)))))
+        n_tasks = -(-wanted // draws_per_task)
+        count = int((wanted + n_tasks - 1) * mean + margin * sqrt(wanted) * spread) + 1
+        positions, leverages, rows = propose(problem, count, rng, with_rows=True)
+        rows, thresholds = frame.convert(rows), np.maximum(rng.random(count), _ROUNDING) * leverages
+        tasks = [(positions[s], rows[s], thresholds[s]) for s in spans(count, -(-count // n_tasks))]
+        run = partial(finished_draws, start, wanted)
+        for finished in parallel_map(run, tasks, work=2 * wanted * rank**3):
+            draws.extend(finished)
+            report(len(finished))
+    return np.sort(draws[:n_draws], axis=1)

@@ -1,0 +1,154 @@
+"""The kernels against NumPy, and proof that these checks notice a broken one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gpuvol
+from gpuvol.backends import selfcheck
+from gpuvol.backends.cuda import sources
+from gpuvol.cli.main import main
+from tests.support import harness
+
+
+def check(shapes=selfcheck.SHAPES):
+    from gpuvol.backends.cuda.block import CudaBlock
+
+    return selfcheck.check(CudaBlock, shapes)
+
+
+@pytest.mark.parametrize("shape", [(127, 7), (128, 16), (129, 17), (257, 90), (513, 2)], ids=str)
+def test_kernels_agree_with_numpy(cupy, shape):
+    verdicts = check([shape])
+    assert len(verdicts) == 6
+    assert all(verdicts.values()), verdicts
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize(("d", "n_draws"), [(8, 1), (90, 4), (512, 33), (7001, 2)])
+def test_downdate(cupy, d, n_draws, order):
+    from gpuvol.backends.cuda import launch
+
+    rng = np.random.default_rng(0)
+    X, v = rng.normal(size=(300, d)), rng.normal(size=(n_draws, d)) / np.sqrt(4 * d)
+    h = rng.random((n_draws, 300))
+    expected = np.maximum(h - (v @ X.T) ** 2, 0)
+    h, sums = cupy.asarray(h), cupy.empty((n_draws, 3), dtype=float)
+    launch.downdate(cupy.asarray(X).astype(float, order=order), cupy.asarray(v), h, sums)
+    assert_allclose(h.get(), expected, atol=1e-12)
+    assert_allclose(sums.get(), np.add.reduceat(expected, [0, 128, 256], axis=1))
+
+
+def test_a_pick_among_more_sums_than_threads(cupy):
+    X = np.random.default_rng(0).normal(size=(40_000, 2))
+    options = {"size": len(X) - 5, "method": "regvol", "rng": 0}
+    rows = gpuvol.volume_sample(cupy.asarray(X), **options).get()
+    assert (rows == gpuvol.volume_sample(X, **options)).all()
+
+
+def test_offsets_past_32_bits(stand_in, tmp_path):
+    from gpuvol.backends.cuda.block import CudaBlock
+
+    def far_apart(values, start):  # a sparse file, so the gaps take no room
+        pitch = (1 << 32) // (len(values) - 2)
+        X = np.memmap(tmp_path / str(values.dtype), values.dtype, "w+", shape=(len(values), pitch))
+        X[:, :3] = values
+        return CudaBlock(stand_in.ndarray(X[:, :3], 0), start)
+
+    assert all(selfcheck.check(far_apart, [(130, 3)]).values())
+
+
+@pytest.fixture
+def mutate(stand_in, monkeypatch):
+    from gpuvol.backends.cuda import launch
+
+    def forget():
+        launch._module.cache_clear()
+        launch._kernel.cache_clear()
+
+    def apply(kernel, old, new=""):
+        original = sources.kernel_source
+        assert original(kernel).count(old) == 1
+        mutated = {kernel: original(kernel).replace(old, new)}
+        monkeypatch.setattr(
+            sources, "kernel_source", lambda name: mutated.get(name) or original(name)
+        )
+        forget()
+
+    yield apply
+    forget()
+
+
+@pytest.mark.parametrize(
+    ("kernel", "barrier"),
+    [
+        ("leverages", "everyone has finished with the last tile"),
+        ("leverages", "the tile is loaded"),
+        ("downdate", "every warp has left its sums"),
+        ("pick", "x is complete"),
+    ],
+)
+def test_a_missing_barrier_is_noticed(mutate, kernel, barrier):
+    mutate(kernel, f"__syncthreads();  // {barrier}")
+    assert not all(check([(131, 37)]).values())
+
+
+def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
+    mutate("leverages", "__syncthreads();  // the tile is", "if (thread) __syncthreads();  //")
+    with pytest.raises(RuntimeError, match="barrier"):
+        check()
+
+
+def test_info_check_passes(cupy, capsys):
+    assert main(["info", "--check", "--backend", "cupy"]) == 0
+    assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == 6
+
+
+def test_info_check_fails_on_a_wrong_kernel(mutate, capsys):
+    mutate("leverages", "__syncthreads();  // the tile is loaded")
+    assert main(["info", "--check"]) == 1
+    assert "MISMATCH" in capsys.readouterr().out
+
+
+SANITIZED_CHECK = """
+import sys
+import gpuvol
+from gpuvol.backends import selfcheck
+from gpuvol.backends.cuda import sources
+from tests.support.stand_in import cupy_stand_in
+
+original = sources.kernel_source
+sources.kernel_source = lambda name: original(name).replace(*sys.argv[1:] or ("", ""))
+with cupy_stand_in():
+    from gpuvol.backends.cuda.block import CudaBlock
+    sys.exit(not all(selfcheck.check(CudaBlock, [(131, 9)]).values()))
+"""
+
+
+def run_sanitized(*mutation):
+    def library(name):
+        return subprocess.check_output([harness.COMPILER, f"-print-file-name={name}"], text=True)
+
+    preload = [library(name).strip() for name in ("libasan.so", "libstdc++.so")]
+    if not all(map(os.path.exists, preload)):
+        pytest.skip("g++ has no AddressSanitizer here")
+    environment = os.environ | {"LD_PRELOAD": " ".join(preload), "ASAN_OPTIONS": "detect_leaks=0"}
+    command = [sys.executable, "-c", SANITIZED_CHECK, *mutation]
+    root = Path(__file__).parents[3]
+    return subprocess.run(command, env=environment, cwd=root, capture_output=True, text=True)
+
+
+def test_kernels_stay_in_bounds_under_address_sanitizer(stand_in):
+    result = run_sanitized()
+    assert result.returncode == 0, result.stderr
+
+
+def test_a_missing_bounds_check_is_noticed(stand_in):
+    result = run_sanitized("if (int(threadIdx.x) < count) out[", "out[")
+    assert "ERROR: AddressSanitizer" in result.stderr
+    assert "in void leverages<float>" in result.stderr

@@ -1,0 +1,101 @@
+"""Forward sampling from one pass, where bounds on groups of rows stand in for their leverages."""
+
+from collections import Counter
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+import gpuvol
+from gpuvol.backends.cpu.envelope import gram_and_envelope
+from gpuvol.evaluation.generated import generated_pool
+from gpuvol.host.matrix import Matrix
+from tests.support.laws import SIGNIFICANCE, fit_of_counts
+
+N_ROWS = 250_001  # so that the last group is ragged
+
+
+def with_outliers(X):
+    X[[1, -1]] *= 1000
+    return X
+
+
+POOLS = {
+    "heavy tails": lambda X: X,
+    "sorted by length": lambda X: X[np.argsort(np.square(X).sum(axis=1))],
+    "outliers that the pilot misses": with_outliers,
+    "float32 in Fortran order": lambda X: np.asfortranarray(X, dtype=np.float32),
+}
+
+
+@pytest.mark.parametrize("shape", [(N_ROWS, 3), (70_001, 50)])
+@pytest.mark.parametrize("name", POOLS)
+def test_the_bounds_hold(name, shape):
+    X = POOLS[name](generated_pool(*shape))
+    _, (height, running) = gram_and_envelope(Matrix(X))
+    leverages = np.square(np.linalg.qr(X.astype(float))[0]).sum(axis=1)
+    sums = np.add.reduceat(leverages, range(0, len(X), height))
+    assert np.all(np.diff(running, prepend=0) >= sums)
+    if name == "heavy tails":
+        assert running[-1] < 2 * shape[1]
+
+
+def p_value_of_pairs(sampler_of):
+    """Draws of 2 rows from four kinds, one of them a single row in the ragged group."""
+    kinds = np.array([[1, 0.25], [-1, 2], [40, 30], [150, -300]])
+    copies = np.array([N_ROWS - 50_201, 50_000, 200, 1])
+    labels = np.repeat(range(4), copies)
+    np.random.default_rng(0).shuffle(labels[:-1])
+    sampler, rng = sampler_of(kinds[labels]), np.random.default_rng(1)
+    draws = np.vstack([sampler.sample(2, n_draws=200, rng=rng) for _ in range(50)])
+    seen, pairs = Counter(map(tuple, np.sort(labels[draws]))), list(combinations(range(4), 2))
+    volumes = np.array([copies[[*p]].prod() * np.linalg.det(kinds[[*p]]) ** 2 for p in pairs])
+    observed = np.array([seen[pair] for pair in pairs])
+    assert observed.sum() == len(draws)
+    return fit_of_counts(observed, len(draws) * volumes / volumes.sum())
+
+
+def test_law():
+    assert p_value_of_pairs(gpuvol.VolumeSampler) > SIGNIFICANCE
+
+
+def test_the_law_test_catches_bounds_that_are_too_low():
+    def careless(X):
+        sampler = gpuvol.VolumeSampler(X)
+        sampler._problem.envelope.running[:] *= 0.3
+        return sampler
+
+    assert p_value_of_pairs(careless) < 1e-8
+
+
+def test_a_draw_reads_few_rows_twice(monkeypatch):
+    X, counts, leverages = generated_pool(N_ROWS, 10), [], Matrix.leverages
+    monkeypatch.setattr(
+        Matrix, "leverages", lambda *args: (counts.append(len(args[1])), leverages(*args))[1]
+    )
+    gpuvol.volume_sample(X, 10, rng=0)
+    assert 0 < sum(counts) < N_ROWS / 10
+
+
+def test_what_a_sampler_remembers_does_not_change_its_rows():
+    X = generated_pool(N_ROWS, 4)
+    sampler, rows = gpuvol.VolumeSampler(X), gpuvol.volume_sample(X, 9, rng=0)
+    assert np.array_equal(sampler.sample(9, rng=0), rows)
+    scores = sampler.leverage_scores()
+    assert np.array_equal(sampler.sample(9, rng=0), rows)
+    rows, weights = gpuvol.leverage_sample(X, 9, rng=0)
+    assert np.allclose(weights, 4 / (9 * scores[rows]))
+
+
+@pytest.mark.parametrize("row", [0, 1], ids=["in the pilot", "outside it"])
+def test_nan_is_still_located(row):
+    X = generated_pool(N_ROWS, 3)
+    X[row, 2] = np.nan
+    with pytest.raises(ValueError, match=f"NaN at row {row}, column 2"):
+        gpuvol.volume_sample(X, 3)
+
+
+def test_a_direction_that_the_pilot_misses_is_drawn():
+    X = generated_pool(N_ROWS, 3)
+    X[:, 1] = np.arange(N_ROWS) == 7
+    assert 7 in gpuvol.volume_sample(X, 3, rng=0)

@@ -1,0 +1,145 @@
+"""Threads, forks, interrupts, caches, and silence."""
+
+import doctest
+import importlib
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import gpuvol
+from gpuvol.evaluation.generated import generated_pool
+from gpuvol.runtime import threads
+
+X = generated_pool(60_000, 24)
+
+
+def draw(method="fastregvol", seed=0):
+    size = len(X) - 20 if method == "regvol" else 30
+    return gpuvol.volume_sample(X, size, method=method, n_draws=3, rng=seed)
+
+
+def python(code, **environment):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("method", ["regvol", "sequential", "fastregvol", "forward"])
+def test_the_thread_count_does_not_change_the_rows(monkeypatch, method):
+    results = []
+    for count in (1, 5):
+        monkeypatch.setattr(threads, "_thread_count", lambda _, count=count: count)
+        results.append(draw(method))
+    assert_array_equal(*results)
+
+
+def threads_used():
+    with threads.own_threads():
+        return set(threads.parallel_map(lambda _: threading.get_ident(), range(9), work=1e9))
+
+
+@pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
+def test_thread_limits_in_the_environment_hold(monkeypatch, variable):
+    monkeypatch.setenv(variable, "1")
+    assert threads_used() == {threading.get_ident()}
+
+
+def test_threadpoolctl_limits_hold():
+    with threadpool_limits(1):
+        assert threads_used() == {threading.get_ident()}
+
+
+def test_concurrent_calls_agree_and_leave_nothing_behind(capfd):
+    expected = [draw(seed=seed) for seed in range(4)]
+    before = threadpool_info(), threading.active_count(), np.geterr()
+    with ThreadPoolExecutor(4) as executor:
+        assert_array_equal(list(executor.map(lambda seed: draw(seed=seed), range(4))), expected)
+    assert (threadpool_info(), threading.active_count(), np.geterr()) == before
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_worker_can_draw():
+    expected = draw()
+    with threads.own_threads(), multiprocessing.get_context("fork").Pool(1) as workers:
+        assert_array_equal(workers.apply_async(draw).get(timeout=120), expected)
+
+
+def test_ctrl_c_stops_long_work():
+    code = "import gpuvol, numpy as np; X = np.random.rand(600_000, 30); print(flush=True)\n"
+    code += "gpuvol.volume_sample(X, 30, method='regvol', progress=True)"  # hours of work
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    prelude = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    with subprocess.Popen([sys.executable, "-c", prelude + code], **pipes) as process:
+        try:
+            shown = b""
+            while shown.count(b"sampling") < 3:  # the bar has moved, so the loop is running
+                shown += process.stderr.read1() or pytest.fail(shown.decode())
+            process.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("method", ["regvol", "sequential", "fastregvol", "forward"])
+def test_progress_reaches_the_end(capsys, method):
+    gpuvol.volume_sample(X[:500], 30, method=method, n_draws=2, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_code_is_cached_when_neither_install_nor_home_is_writable(tmp_path):
+    # A file where a folder should be stops even root.
+    for name in ("__pycache__", "home"):
+        (tmp_path / name).touch()
+    (tmp_path / "tmp").mkdir()
+    (tmp_path / "kernel.py").write_text(
+        "from gpuvol.runtime.jit import compiled\n@compiled\ndef twice(x): return 2 * x\n"
+    )
+    code = "from kernel import twice; print(twice(2), len(twice.stats.cache_hits))"
+    places = {"HOME": "home", "XDG_CACHE_HOME": "home", "TMPDIR": "tmp", "PYTHONPATH": ""}
+    environment = {name: str(tmp_path / place) for name, place in places.items()}
+    outputs = [python(code, **environment, NUMBA_CACHE_DIR="").stdout for _ in range(2)]
+    assert outputs == ["4 0\n", "4 1\n"]
+
+
+def test_cached_kernels_load_in_a_new_process():
+    code = """import gpuvol, numpy as np
+X = np.random.rand(3000, 3)
+for method in ("regvol", "sequential", "fastregvol", "forward"):
+    print(*(len(gpuvol.volume_sample(X, size, method=method)) for size in (3, 2000)))"""
+    for _ in range(2):  # the second time, nothing is compiled
+        assert python(code).stdout == "3 2000\n" * 4
+
+
+def test_kernels_on_a_cpu_without_wide_vectors(tmp_path):
+    code = """import gpuvol, numpy as np
+from gpuvol.backends import selfcheck
+from gpuvol.backends.cpu import block
+from gpuvol.host import simd
+print(simd.LANES, all(selfcheck.check(block.CpuBlock).values()))
+X = np.random.default_rng(0).random((500, 21))
+print(*(gpuvol.volume_sample(X, 21, method=m, rng=0).sum() for m in ("sequential", "forward")))"""
+    X = np.random.default_rng(0).random((500, 21))
+    sums = [gpuvol.volume_sample(X, 21, method=m, rng=0).sum() for m in ("sequential", "forward")]
+    result = python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+    assert result.stdout == f"4 True\n{sums[0]} {sums[1]}\n", result.stderr
+
+
+def test_importing_is_light():
+    code = "import sys, gpuvol.cli.main; print({'numpy', 'numba', 'pandas'} & set(sys.modules))"
+    assert python(code).stdout == "set()\n"
+
+
+@pytest.mark.parametrize("module", ["sampler", "regression", "design", "estimator", "refined"])
+def test_docstring_examples(module):
+    result = doctest.testmod(importlib.import_module(f"gpuvol.api.{module}"))
+    assert result.attempted
+    assert not result.failed
