@@ -1,9 +1,11 @@
 """The one way this package compiles a function."""
 
+import hashlib
 import os
 import stat
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -24,12 +26,29 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, releasing the GIL, and cache the code wherever that is possible."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but gpuvol's kernels are partly LLVM vector code, which "
+            "Python cannot run; unset that variable"
+        )
+    # Numba names a cache file after the function, and checks only the function's own file.
+    function.__qualname__ += f"_{_fingerprint(function.__code__.co_filename)}"
     dispatcher = numba.njit(**_OPTIONS)(function)
     try:
         _enable_caching(dispatcher)
     except RuntimeError:  # neither the install nor the home directory is writable
         _cache_in_temporary_directory(dispatcher)
     return cast(Function, dispatcher)
+
+
+@cache
+def _fingerprint(own_file: str) -> str:
+    """Of all that a kernel may be built from: its file, the two lowest layers, and the version."""
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    shared = [*package.glob("host/*.py"), *package.glob("runtime/*.py"), package / "__init__.py"]
+    for file in (*sorted(shared), Path(own_file)):
+        digest.update(file.read_bytes() if file.is_file() else b"")
+    return digest.hexdigest()[:12]
 
 
 class _QuickCache(FunctionCache):

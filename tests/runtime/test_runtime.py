@@ -4,11 +4,13 @@ import doctest
 import importlib
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -143,3 +145,20 @@ def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(f"gpuvol.api.{module}"))
     assert result.attempted
     assert not result.failed
+
+
+@pytest.mark.parametrize("file", ["host/simd.py", "runtime/clocks.py", "__init__.py"])
+def test_a_change_to_any_kernel_source_or_the_version_empties_the_cache(tmp_path, file):
+    package = tmp_path / "gpuvol"
+    shutil.copytree(Path(gpuvol.__file__).parent, package, ignore=shutil.ignore_patterns("__pyc*"))
+    code = f"""import sys; sys.path.insert(0, {str(tmp_path)!r})
+from gpuvol.runtime.counter_rng import uniform
+uniform(1, 2, 3); print(len(uniform.stats.cache_hits))"""
+    hits = [python(code, NUMBA_CACHE_DIR="").stdout for _ in range(2)]
+    (package / file).write_text((package / file).read_text() + "# changed\n")
+    assert [*hits, python(code, NUMBA_CACHE_DIR="").stdout] == ["0\n", "1\n", "0\n"]
+
+
+def test_disabling_the_jit_is_explained():
+    result = python("import gpuvol; gpuvol.volume_sample([[1]], 1)", NUMBA_DISABLE_JIT="1")
+    assert "NUMBA_DISABLE_JIT is set" in result.stderr.splitlines()[-1]
