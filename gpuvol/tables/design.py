@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuvol import stored
 from gpuvol.inputs import checks
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
@@ -81,6 +82,21 @@ class Design:
         restated = (checks.finite_array(coef, "coef").T / scales).T
         restated[0] -= means @ restated
         return restated
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {"X": self.X, "notes": self.notes, "rows": self._rows}
+        columns = list(map(encoders.to_record, self._encoders))
+        return (
+            stored.blank,
+            ("Design",),
+            state | {"columns": columns, "format_version": stored.VERSION},
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if stored.version_of(state) > 1:
+            kept = tuple(map(encoders.from_record, state["columns"]))
+            state = vars(Design(state["X"], state["notes"], kept, state["rows"]))
+        vars(self).update(state)
 
 
 def _means_and_scales(design: Design) -> tuple[Floats, Floats]:
