@@ -7,18 +7,22 @@ Where a method takes a `basis`, rows are multiplied by it first; None leaves the
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling
 
-if TYPE_CHECKING:
-    from gpuvol.backends.cpu.block import CpuBlock
-
 Summary = TypeVar("Summary")
 
-ROWS_CHANGED = "X changed after the sampler was built; build a new sampler"
+
+class Envelope(NamedTuple):
+    """Upper bounds on the summed leverage of each run of a few rows."""
+
+    height: int  # of each run but the last
+    running: Floats  # the running sum of the bounds
 
 
 class Batches(Protocol):
@@ -29,11 +33,11 @@ class Batches(Protocol):
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
         """One Gram matrix for each batch."""
 
-    def suspects(self, batches: range, basis: Floats | None, screen: Floats) -> Positions:
-        """The rows x whose first odds are at most ‖x · basis · screen‖²."""
+    def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
+        """The rows x whose first odds are at most ‖x · basis · factor‖²."""
 
     def try_rows(
-        self, batches: range, basis: Floats | None, screen: Floats
+        self, batches: range, basis: Floats | None, factor: Floats
     ) -> tuple[Floats, Positions]:
         """Both of those, which together may cost little more than one."""
 
@@ -60,8 +64,8 @@ class Block(Protocol):
 
     def take(self, rows: Positions) -> Floats: ...
 
-    def on_host(self) -> "CpuBlock":
-        """The same rows, for what runs on the CPU alone: `sequential`, and leverage envelopes."""
+    def on_host(self) -> NDArray[Any]:
+        """The same rows as a host array, for the paper's loop of one trial at a time."""
 
     def column_peaks(self) -> Floats:
         """The largest magnitude in each column; NaN where there is one."""
@@ -76,8 +80,11 @@ class Block(Protocol):
 
     def gram(self, basis: Floats | None) -> Floats: ...
 
-    def leverages(self, factor: Floats) -> Floats:
-        """‖x · factor‖² for every row x."""
+    def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
+        """Both from one pass, or None where that gains nothing."""
+
+    def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
+        """‖x · factor‖² for these rows x, or for all."""
 
     def batches(self, clocks: Clocks, edges: Floats) -> Batches: ...
 
@@ -108,8 +115,3 @@ class Pool(Protocol):
 
     def as_block(self) -> Block:
         """All rows as one block, for the methods that read them over and over."""
-
-
-def through(basis: Floats | None, factor: Floats) -> Floats:
-    """Turn a factor for rows in `basis` into one for the rows as they are stored."""
-    return factor if basis is None else basis @ factor

@@ -1,25 +1,24 @@
 """A scikit-learn estimator that fits from a budget of labels."""
 
-import os
-import warnings
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from gpuvol import stored
 from gpuvol.api.design import design_matrix
 from gpuvol.api.labels import LabelSource
 from gpuvol.backends.derived import DerivedPool
 from gpuvol.inputs import checks
 from gpuvol.inputs.kinds import cupy_device, is_frame
 from gpuvol.inputs.pools import (
-    chosen_backend,
     deliver,
-    open_pool,
     open_where_it_is,
     stays_where_it_is,
 )
+from gpuvol.inputs.problems import open_for, warn_caller
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features, scaling_of
 from gpuvol.labelling.model import Labelled
@@ -124,9 +123,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
                     method=self.method,
                     rng=rng,
                 )
-                choice.task.warn_if_dependent()
-            if choice.caveat:
-                warnings.warn(choice.caveat, stacklevel=2)
+            warn_caller(choice.caveats)
             chosen = choice.rows
         rows = np.union1d(known, chosen)
         labels = source.labels_of(rows)  # the caller's code, so with the caller's threads
@@ -159,17 +156,16 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         return deliver(values, cupy_device(X)), deliver(std, cupy_device(X))
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
-        if isinstance(X, os.PathLike | str) or stays_where_it_is(X):
+        if stays_where_it_is(X):
             return X  # scikit-learn would gather it
         if is_frame(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
 
     def _features(self, X: Any) -> Features:
-        backend = chosen_backend(self.backend)
         if is_frame(X):
-            return Features.of_design(design_matrix(X), backend)
-        pool = open_pool(X, backend, cpu_only=self.method == "sequential")
+            return Features.of_design(design_matrix(X), self.backend, self.method)
+        pool = open_for(X, self.method, self.backend)
         self.n_features_in_ = pool.n_columns
         return Features.of_matrix(pool)
 
@@ -211,11 +207,22 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
             )
         return DerivedPool(pool, scaling=scaling_of(self._design))
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if type(self) is not VolumeRegressor:
+            return super().__reduce_ex__(protocol)
+        return stored.blank, ("VolumeRegressor",), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self) | {"format_version": stored.VERSION}
+        return state | ({"_fits": list(map(asdict, self._fits))} if "_fits" in state else {})
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "refine" not in state:  # format version 1
+        if stored.version_of(state) == 1:
             unknown = {"rmse_": np.nan, "r2_": np.nan, "_fits": []} if "coef_" in state else {}
             state = state | unknown | {"refine": False}
-        super().__setstate__(state)
+        self.__dict__.update({name: own for name, own in state.items() if name != "format_version"})
+        if "_fits" in state:
+            self._fits = list(map(Fit.from_record, state["_fits"]))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -6,19 +6,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.problems import Task, draw_count, require_room_for_draws
+from gpuvol.inputs.kinds import cupy_device
+from gpuvol.inputs.pools import deliver, open_pool
+from gpuvol.inputs.problems import dependence, plan_for, warn_caller
 from gpuvol.runtime.threads import own_threads
-from gpuvol.sampling.preparation.spectrum import lam_for, singular_values
 from gpuvol.sampling.weighted import leverage_draws
 
 
 def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> Any:
     """xᵢᵀ(XᵀX + λI)⁻¹xᵢ for every row of X, in float64."""
     with own_threads():
-        task = Task(X, lam=lam, backend=backend)
-        scores = np.minimum(task.problem.leverages(), 1)
-        task.warn_if_dependent()
-    return task.deliver(scores)
+        plan = plan_for(open_pool(X, backend), lam=lam)
+        prepared = plan.prepare()
+        scores = np.minimum(prepared.leverages.of_all_rows, 1)
+    warn_caller(dependence(plan.problem, prepared.coordinates.rank))
+    return deliver(scores, cupy_device(X))
 
 
 def leverage_sample(
@@ -37,10 +39,8 @@ def leverage_sample(
     rows, weights : arrays of shape (size,) or (n_draws, size)
         Sorted positions, which may repeat, and the weights to pass to `fit_subset`.
     """
-    with own_threads():
-        task = Task(X, exclude=exclude, backend=backend)
-        result = _weighted(task, checks.count(size, "size"), n_draws, rng, spanning=False)
-        task.warn_if_dependent()
+    result, messages = _weighted(X, size, exclude, n_draws, rng, backend, spanning=False)
+    warn_caller(messages)
     return result
 
 
@@ -58,22 +58,27 @@ def leveraged_volume_sample(
     The weighted fit is unbiased, and beats plain volume sampling when `size` is many times d.
     Returns rows and weights as `leverage_sample` does.
     """
-    with own_threads():
-        task = Task(X, exclude=exclude, backend=backend)
-        size = task.checked_size(size, repeats=True)
-        result = _weighted(task, size, n_draws, rng, spanning=True)
-        task.warn_if_dependent()
+    result, messages = _weighted(X, size, exclude, n_draws, rng, backend, spanning=True)
+    warn_caller(messages)
     return result
 
 
-def _weighted(task: Task, size: int, n_draws: Any, rng: Any, *, spanning: bool) -> tuple[Any, Any]:
-    count, rng = draw_count(n_draws), checks.generator(rng)
-    require_room_for_draws(count, size, bytes_each=64)
-    if not task.problem.rank():
-        raise ValueError("X is all zeros, so no row has any leverage; check how X was built")
-    rows, weights = leverage_draws(task.problem, size, count, rng, spanning=spanning)
-    which = 0 if n_draws is None else slice(None)
-    return task.deliver_rows(rows[which]), task.deliver(weights[which])
+def _weighted(
+    X: Any, size: Any, exclude: Any, n_draws: Any, rng: Any, backend: str, *, spanning: bool
+) -> tuple[tuple[Any, Any], list[str]]:
+    size, rng = checks.count(size, "size"), checks.generator(rng)
+    count = checks.draw_count(n_draws, size, bytes_each=64)
+    with own_threads():
+        plan = plan_for(open_pool(X, backend), exclude=exclude)
+        prepared = plan.prepare()
+        if not prepared.rank:
+            raise ValueError("X is all zeros, so no row has any leverage; check how X was built")
+        if spanning:
+            plan.check_size(prepared, size, repeats=True)
+        rows, weights = leverage_draws(prepared, size, count, rng, spanning=spanning)
+    which, device = 0 if n_draws is None else slice(None), cupy_device(X)
+    result = deliver(plan.problem.as_given(rows[which]), device), deliver(weights[which], device)
+    return result, dependence(plan.problem, prepared.rank)
 
 
 def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> float:
@@ -85,4 +90,4 @@ def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> flo
     if wanted.ndim or wanted <= 0:
         raise ValueError(f"dimension must be one number above 0, not {dimension!r}")
     with own_threads():
-        return lam_for(singular_values(Task(X, backend=backend).given), float(wanted))
+        return plan_for(open_pool(X, backend)).lam_for_dimension(float(wanted))

@@ -1,13 +1,13 @@
 """The refined choice of rows, a heuristic."""
 
-import warnings
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
 from gpuvol.inputs.kinds import cupy_device
-from gpuvol.inputs.pools import chosen_backend, deliver, open_pool
+from gpuvol.inputs.pools import deliver, open_pool
+from gpuvol.inputs.problems import warn_caller
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.threads import own_threads
@@ -40,7 +40,7 @@ def refined_sample(
     """
     size, rng = checks.count(size, "size"), checks.generator(rng)
     with own_threads():
-        features = Features.of_matrix(open_pool(X, chosen_backend(backend)), fill=False)
+        features = Features.of_matrix(open_pool(X, backend), fill=False)
         kept, excluded = checks.spoken_for(features.pool.n_rows, keep, exclude, "keep")
         choice = choose(
             features,
@@ -51,6 +51,5 @@ def refined_sample(
             rng=rng,
             progress=progress,
         )
-    if choice.caveat:
-        warnings.warn(choice.caveat, stacklevel=2)
+    warn_caller(choice.caveats)
     return deliver(choice.rows, cupy_device(X))

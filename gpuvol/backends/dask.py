@@ -1,22 +1,20 @@
 """A Dask array as a pool. Each pass is one graph, and only summaries leave the workers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from typing import Any
 
 import dask
 import numpy as np
-import scipy.sparse
 
-from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.backends.readers import SparseReader
-from gpuvol.backends.streamed import StreamedPool
-from gpuvol.inputs.kinds import is_on_gpu
 from gpuvol.protocol import Block, Summary
 from gpuvol.runtime.arrays import Floats, Positions, precision_of
 from gpuvol.runtime.threads import own_threads
 
 _FAN_IN = 8
+
+# From a row chunk's column pieces and the position of its first row, on the worker that has it.
+ChunkOpener = Callable[[Sequence[Any], int], Iterable[Block]]
 
 
 class DaskPool:
@@ -24,8 +22,8 @@ class DaskPool:
     remote = True
     on_gpu = False  # each chunk decides for itself
 
-    def __init__(self, array: Any, backend: str) -> None:
-        self._backend, self.n_columns = backend, int(array.shape[1])
+    def __init__(self, array: Any, open_chunk: ChunkOpener) -> None:
+        self._open_chunk, self.n_columns = open_chunk, int(array.shape[1])
         self.precision = np.full(self.n_columns, precision_of(array.dtype))
         self._chunks = array.to_delayed().tolist()  # a list of column pieces for each row chunk
         lengths = array.chunks[0]
@@ -62,7 +60,7 @@ class DaskPool:
 
     def _task(self, index: int, work: Any, merge: Any, start: int) -> Any:
         known = None if self._starts is None else self._starts[index + 1] - start
-        run = partial(_work_on_chunk, work, merge, self._backend, start, known)
+        run = partial(_work_on_chunk, work, merge, self._open_chunk, start, known)
         return dask.delayed(run, name="gpuvol-chunk")(*self._chunks[index])
 
     def take(self, rows: Positions) -> Floats:
@@ -95,7 +93,7 @@ def _stack(earlier: Floats, later: Floats) -> Floats:
 
 
 def _work_on_chunk(
-    work: Any, merge: Any, backend: str, start: int, n_rows: int | None, *pieces: Any
+    work: Any, merge: Any, open_chunk: ChunkOpener, start: int, n_rows: int | None, *pieces: Any
 ) -> tuple[list[int], Any]:
     found = pieces[0].shape[0]
     if n_rows not in (None, found):
@@ -104,41 +102,7 @@ def _work_on_chunk(
             "the same rows each time, so persist X first"
         )
     with own_threads(serial=True):  # Dask runs a chunk on each core already
-        make_block, chunk = _block_maker(pieces, backend)
-        if scipy.sparse.issparse(chunk):
-            if found:
-                pool = StreamedPool(
-                    SparseReader(chunk), lambda rows, at: make_block(rows, start + at)
-                )
-                return [found], pool.fold(work, merge)
-            chunk = chunk.toarray()
-        return [found], work(make_block(chunk, start))
-
-
-def _block_maker(pieces: tuple[Any, ...], backend: str) -> tuple[Callable[[Any, int], Block], Any]:
-    """How to make a block of this chunk, and the chunk with its column pieces joined."""
-    on_gpu = is_on_gpu(pieces[0])
-    make_block: Callable[[Any, int], Block] = CpuBlock
-    if on_gpu or backend == "cupy":
-        from gpuvol.backends.cuda.probe import require_gpu
-
-        require_gpu()
-        from gpuvol.backends.cuda import block, device
-
-        if on_gpu and backend != "numpy":
-            return block.CudaBlock, device.side_by_side(pieces)
-        pieces = tuple(map(device.to_host, pieces)) if on_gpu else pieces
-        make_block = CpuBlock if on_gpu else block.CudaBlock
-    if scipy.sparse.issparse(pieces[0]):
-        return make_block, scipy.sparse.hstack(pieces, format="csr")
-    dense = [_unmasked(piece) for piece in pieces]
-    return make_block, dense[0] if len(dense) == 1 else np.hstack(dense)
-
-
-def _unmasked(piece: Any) -> Any:
-    if isinstance(piece, np.ma.MaskedArray) and np.ma.getmaskarray(piece).any():
-        raise TypeError("X has masked entries; fill them in or drop their rows")
-    return np.asarray(piece)
+        return [found], reduce(merge, map(work, open_chunk(pieces, start)))
 
 
 def _combine(merge: Any, *results: tuple[list[int], Any]) -> tuple[list[int], Any]:

@@ -14,7 +14,6 @@ from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.cli.pool import PoolFile, seed_of
 from gpuvol.evaluation import losses as evaluation
 from gpuvol.evaluation import plots
-from gpuvol.inputs.pools import chosen_backend
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.columns import Columns
@@ -48,7 +47,7 @@ def run(arguments: Namespace) -> None:
                 rows, weights = evaluation.draw(name, X, size, runs, lam, rng, backend)
                 errors = evaluation.errors_of_draws(X, y, rows, weights, lam)
                 values[line] = np.percentile(errors / least, [25, 50, 75])
-    features = Features.of_design(replace(design, X=X), chosen_backend(backend))
+    features = Features.of_design(replace(design, X=X), backend)
     for name, refine in evaluation.DEFAULT_FITS.items():
         count = min(runs, _MOST_REFINED_RUNS) if refine else runs
         losses = [

@@ -10,7 +10,6 @@ import numpy as np
 from gpuvol.cli import labels
 from gpuvol.cli.output import check_output, print_json, say, worth_a_bar, write_csv
 from gpuvol.cli.pool import PoolFile, seed_of
-from gpuvol.inputs.pools import chosen_backend
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import NO_ROWS
@@ -47,19 +46,18 @@ def _select(arguments: Namespace) -> None:
 
     with own_threads():
         choice = choose(
-            Features.of_design(design, chosen_backend(arguments.backend)),
+            Features.of_design(design, arguments.backend),
             size,
             labelled=known,
             excluded=excluded,
             lam=arguments.lam,
             refine=arguments.refine,
-            rng=seed,
+            rng=np.random.default_rng(seed),
+            with_rank=True,
             progress=worth_a_bar(n_rows, n_columns),
         )
-        choice.task.warn_if_dependent()
-        rank = choice.task.problem.rank()
-    say(f"design matrix: {n_columns} columns with the intercept, rank {rank}")
-    pool.note(*filter(None, [choice.caveat]))
+    say(f"design matrix: {n_columns} columns with the intercept, rank {choice.rank}")
+    pool.note(*choice.caveats)
     rows = pool.rows_at(design, choice.rows)
 
     if arguments.output or not arguments.json:
@@ -70,7 +68,7 @@ def _select(arguments: Namespace) -> None:
     where = f"; label them under {target!r} in {arguments.output}" if arguments.output else ""
     say(f"chose {size:,} rows{beside} with --seed {seed}{where}")
     if arguments.json:
-        facts = {"seed": seed, "lam": choice.lam, "rank": rank, "target": target}
+        facts = {"seed": seed, "lam": choice.lam, "rank": choice.rank, "target": target}
         print_json(
             {"rows": rows.tolist(), **facts, "features": design.names[1:], "notes": pool.notes}
         )

@@ -116,3 +116,8 @@ def row_space(wide: Floats) -> tuple[Floats, Floats]:
     largest_first = np.argsort(-column_norms(wide), kind="stable")
     q, r, pivots = scipy.linalg.qr(wide.T[largest_first], mode="economic", pivoting=True)
     return r.T[np.argsort(pivots)], q[np.argsort(largest_first)]
+
+
+def through(basis: Floats | None, factor: Floats) -> Floats:
+    """Turn a factor for rows in `basis` into one for the rows as they are stored."""
+    return factor if basis is None else basis @ factor

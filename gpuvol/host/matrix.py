@@ -10,7 +10,16 @@ from gpuvol.host.panels import PanelKernels
 from gpuvol.host.simd import LANES
 from gpuvol.host.source import Source, gather, source_of
 from gpuvol.host.wide_rows import WIDE, BlasKernels
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, Rows, positions_of, round_up, spans
+from gpuvol.runtime.arrays import (
+    DTYPES,
+    NO_ROWS,
+    Floats,
+    Positions,
+    Rows,
+    positions_of,
+    round_up,
+    spans,
+)
 from gpuvol.runtime.threads import parallel_for, parallel_map
 
 
@@ -18,7 +27,8 @@ class Matrix:
     """A host array that the kernels can read in place."""
 
     def __init__(self, array: NDArray[Any]) -> None:
-        self.array = array
+        self.array = array if array.dtype in DTYPES else array.astype(np.float64)
+        self.shape: tuple[int, int] = array.shape
         self.row_work = (array.shape[1] + 16) ** 2 // 2  # multiply-adds, or their worth in time
         self._piece = max(2048, (1 << 26) // self.row_work)  # rows for some milliseconds
         self.is_wide = array.shape[1] >= WIDE
@@ -47,11 +57,11 @@ class Matrix:
         self,
         groups: Sequence[Rows],
         basis: Floats | None,
-        screen: Floats | None,
+        factor: Floats | None,
         odds_of: Callable[[Positions], Floats] | None,
     ) -> tuple[Floats, Positions]:
-        """Each group's Gram matrix, and the rows whose screened leverage reaches their odds."""
-        kernels = self._kernels(self.array, basis, screen)
+        """Each group's Gram matrix, and the rows whose leverage reaches their odds."""
+        kernels = self._kernels(self.array, basis, factor)
         pieces = [
             (group, rows[span])
             for group, rows in enumerate(groups)
@@ -59,13 +69,13 @@ class Matrix:
         ]
 
         def work_on(piece: tuple[int, Rows]) -> tuple[Floats, Positions]:
-            gram, ceilings = kernels.gram_and_ceilings(piece[1])
+            gram, bounds = kernels.gram_and_bounds(piece[1])
             if odds_of is None:
                 return gram, NO_ROWS
             rows = positions_of(piece[1])
             odds = odds_of(rows)
-            # Most rows fail against their ceiling, and need no leverage of their own.
-            hopeful = np.flatnonzero(~(odds > ceilings))
+            # Most rows fail against their bound, and need no leverage of their own.
+            hopeful = np.flatnonzero(~(odds > bounds))
             return gram, rows[hopeful[odds[hopeful] <= kernels.leverages(rows[hopeful])]]
 
         results = parallel_map(work_on, pieces, work=self.row_work * sum(map(len, groups)))
@@ -76,13 +86,13 @@ class Matrix:
                 passed.append(rows)
         return grams, np.concatenate(passed)
 
-    def gram_and_traces(self, screen: Floats) -> tuple[Floats, int, Floats]:
-        """XᵀX, a height, and the summed screened leverage of each run of rows of that height."""
-        kernels, rows = PanelKernels(self.array, None, screen), range(len(self.array))
+    def gram_and_traces(self, factor: Floats) -> tuple[Floats, int, Floats]:
+        """XᵀX, a height, and the summed leverage of each run of rows of that height."""
+        kernels, rows = PanelKernels(self.array, None, factor), range(len(self.array))
 
         def work_on(span: slice) -> tuple[Floats, Floats]:
-            gram, ceilings = kernels.gram_and_ceilings(rows[span])
-            return gram, ceilings[:: kernels.height].copy()
+            gram, bounds = kernels.gram_and_bounds(rows[span])
+            return gram, bounds[:: kernels.height].copy()
 
         pieces = spans(len(rows), round_up(self._piece, kernels.height))
         gram, traces = np.zeros((kernels.order, kernels.order)), []

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.host.linalg import through
 from gpuvol.host.simd import LANES, TILE_COLUMNS, TILE_ROWS
 from gpuvol.host.source import CACHE_LINE, Source, load_rows, prefetch_row, source_of
 from gpuvol.host.tiles import gram_tile, half_gram_tile, product_tile
-from gpuvol.protocol import through
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, round_up
 from gpuvol.runtime.jit import compiled
 
@@ -52,9 +52,9 @@ def _pack_factor(matrix: Floats) -> Factor:
 _NO_FACTOR = _pack_factor(np.empty((0, 0)))
 
 
-def _pack_metric(screen: Floats) -> Floats:
-    """M such that ⟨M, upper triangle of C⟩ ≥ trace(screenᵀ C screen), rounding included."""
-    inverse = screen @ screen.T
+def _pack_metric(factor: Floats) -> Floats:
+    """M such that ⟨M, upper triangle of C⟩ ≥ trace(factorᵀ C factor), rounding included."""
+    inverse = factor @ factor.T
     order = len(inverse)
     metric = aligned_zeros(padded_width(order), padded_width(order))
     metric[:order, :order] = 2 * np.triu(inverse, 1) + np.diag(inverse.diagonal() * (1 + 1e-9))
@@ -97,7 +97,7 @@ def _add_gram(
     product: Floats,
     traces: Floats,
     gram: Floats,
-    ceilings: Floats,
+    bounds: Floats,
 ) -> None:
     n_strips = (order + TILE_COLUMNS - 1) // TILE_COLUMNS
     share = len(panel) // n_strips**2 + 1
@@ -118,7 +118,7 @@ def _add_gram(
             trace += traces[0, lane]
             traces[0, lane] = 0.0
         for line in range(count):
-            ceilings[first + line] = trace
+            bounds[first + line] = trace
     for i in range(order):
         for j in range(i):
             gram[i, j] = gram[j, i]
@@ -137,19 +137,19 @@ def _fill_leverages(
 
 
 class PanelKernels:
-    """For one array, basis and screen, packed once for all the threads."""
+    """For one array, basis and factor, packed once for all the threads."""
 
-    def __init__(self, array: NDArray[Any], basis: Floats | None, screen: Floats | None) -> None:
+    def __init__(self, array: NDArray[Any], basis: Floats | None, factor: Floats | None) -> None:
         self._array, self._source = array, source_of(array)
         self.order = array.shape[1] if basis is None else basis.shape[1]
         self._basis = _NO_FACTOR if basis is None else _pack_factor(basis)
-        self._factor = _NO_FACTOR if screen is None else _pack_factor(through(basis, screen))
-        self._screen = screen
+        self._factor = _NO_FACTOR if factor is None else _pack_factor(through(basis, factor))
+        self._given_factor = factor
         self.height = 64 if array.shape[1] <= 48 else 40 if array.shape[1] <= 96 else 32  # for L1
 
     @cached_property
     def _metric(self) -> Floats | None:
-        return None if self._screen is None else _pack_metric(self._screen)
+        return None if self._given_factor is None else _pack_metric(self._given_factor)
 
     def _panels(self, factor: Factor) -> tuple[Floats, Floats]:
         """One for the rows, and one for their product with the factor."""
@@ -157,19 +157,17 @@ class PanelKernels:
         width = padded_width(len(factor.depths) * TILE_COLUMNS)
         return panel, panel if factor is _NO_FACTOR else aligned_zeros(self.height, width)
 
-    def gram_and_ceilings(self, rows: Rows) -> tuple[Floats, Floats]:
-        """The rows' Gram matrix, and for each row a bound on its leverage under the screen.
+    def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
+        """The rows' Gram matrix, and for each row a bound on its leverage under the factor.
 
         The bound is the summed leverage of the row's panel, which its Gram matrix gives for free.
         """
         order, width = self.order, padded_width(self.order)
-        gram, ceilings = aligned_zeros(width, width), np.empty(len(rows))
+        gram, bounds = aligned_zeros(width, width), np.empty(len(rows))
         metric = gram if self._metric is None else self._metric  # any will do; this is in cache
         work = (*self._panels(self._basis), np.zeros((1, LANES)))
-        _add_gram(
-            self._source, positions_of(rows), self._basis, order, metric, *work, gram, ceilings
-        )
-        return gram[:order, :order], ceilings
+        _add_gram(self._source, positions_of(rows), self._basis, order, metric, *work, gram, bounds)
+        return gram[:order, :order], bounds
 
     def leverages(self, rows: Rows) -> Floats:
         out = np.empty(len(rows))

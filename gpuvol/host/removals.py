@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpuvol.host import regvol_kernels as kernels
+from gpuvol.host.linalg import through
 from gpuvol.host.matrix import Matrix
 from gpuvol.host.panels import aligned_zeros, padded_width
 from gpuvol.host.source import row_basis
 from gpuvol.host.tiles import COLUMN_RUN
-from gpuvol.protocol import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions, round_up, spans
 from gpuvol.runtime.clocks import H_MIN
 from gpuvol.runtime.memory import BLOCK_BYTES

@@ -7,11 +7,11 @@ from gpuvol.host.panels import aligned_zeros
 from gpuvol.host.simd import LANES, prefetch
 from gpuvol.host.source import Source, load_in_basis, prefetch_row, row_basis
 from gpuvol.host.tiles import update_and_multiply
-from gpuvol.protocol import ROWS_CHANGED
 from gpuvol.runtime.arrays import Floats, Positions, round_up
 from gpuvol.runtime.clocks import H_MIN
 from gpuvol.runtime.counter_rng import uniform
 from gpuvol.runtime.jit import compiled
+from gpuvol.runtime.wording import ROWS_CHANGED
 
 _LOOKAHEAD = 4  # trials
 _PICKS, _VERDICTS = 0, 1  # random streams

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.inputs.kinds import is_on_gpu
+from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 
 
@@ -65,6 +66,14 @@ def count(value: Any, name: str) -> int:
     if value < 0:
         raise ValueError(f"{name} must be 0 or more, not {value}")
     return int(value)
+
+
+def draw_count(n_draws: Any, size: int, bytes_each: int = 24) -> int:
+    """1 for None. Refused if the rows would not fit in memory."""
+    wanted = 1 if n_draws is None else count(n_draws, "n_draws")
+    purpose = f"making {wanted:,} draws of {size:,} rows"
+    memory.require(bytes_each * wanted * max(size, 1), purpose, "ask for fewer at a time")
+    return wanted
 
 
 def one_of(value: Any, choices: Collection[str], name: str) -> str:

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpuvol.backends.readers import ArrayReader, ColumnsReader, Reader, SparseRe
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.backends.streamed import pool_of
 from gpuvol.inputs import checks
+from gpuvol.inputs.chunks import open_chunk
 from gpuvol.inputs.kinds import is_frame, is_instance, is_on_gpu, is_sparse
 from gpuvol.protocol import Pool
 from gpuvol.runtime.arrays import DTYPES, precision_of
@@ -32,9 +34,11 @@ def chosen_backend(backend: str) -> str:
 
 
 def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
-    """`backend` comes from `chosen_backend`. `cpu_only` keeps a host array on the host."""
-    if hasattr(X, "as_block"):  # opened already
-        return X
+    """`cpu_only` keeps a host array on the host."""
+    return _open(X, chosen_backend(backend), cpu_only=cpu_only)
+
+
+def _open(X: Any, backend: str, *, cpu_only: bool) -> Pool:
     if is_instance(X, "dask.array", "Array"):
         return _dask_pool(X, backend)
     if backend == "cupy" or is_on_gpu(X):
@@ -59,12 +63,12 @@ def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
 
 def stays_where_it_is(X: Any) -> bool:
     """Whether turning X into a NumPy array would gather it."""
-    return is_instance(X, "dask.array", "Array") or is_on_gpu(X)
+    return isinstance(X, str | os.PathLike) or is_instance(X, "dask.array", "Array") or is_on_gpu(X)
 
 
 def open_where_it_is(X: Any) -> Pool:
     """For reading a few rows, which is never worth moving X."""
-    return open_pool(X, "auto", cpu_only=True)
+    return _open(X, "auto", cpu_only=True)
 
 
 def _dask_pool(X: Any, backend: str) -> Pool:
@@ -74,7 +78,7 @@ def _dask_pool(X: Any, backend: str) -> Pool:
     checks.matrix_shape(X.shape)
     if np.isnan(X.shape[1]):
         raise ValueError("X has an unknown number of columns; call X.compute_chunk_sizes() first")
-    return DaskPool(X, backend)
+    return DaskPool(X, partial(open_chunk, backend))
 
 
 def _wants_gpu(backend: str, n_rows: int, n_columns: int) -> bool:

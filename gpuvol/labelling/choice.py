@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.inputs.problems import Task
+from gpuvol.inputs.problems import dependence, plan_for
 from gpuvol.labelling.features import Features
 from gpuvol.regression.refinement import most_useful
 from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.runtime.progress import progress_bar
 
 MOST_REFINED = 2000  # labels, earlier ones included
 
@@ -19,8 +20,8 @@ _LEAST_SHORTLIST, _SHORTLIST_LAM = 1500, 1.0
 class Choice:
     rows: Positions
     lam: float  # that they were sampled with
-    task: Task
-    caveat: str | None  # for the caller to pass on
+    rank: int | None  # of the pool, if it was asked for
+    caveats: list[str]  # for the caller to pass on
 
 
 def choose(
@@ -32,32 +33,39 @@ def choose(
     lam: Any = None,
     refine: bool = False,
     method: str = "auto",
-    rng: Any = None,
+    rng: np.random.Generator,
     progress: bool = False,
+    with_rank: bool = False,
 ) -> Choice:
     """Sorted new rows: an exact volume sample, or with `refine` the best of a larger one."""
-    n_labels, caveat = size + len(labelled), None
+    n_labels, caveats = size + len(labelled), []
     n_left = features.pool.n_rows - len(labelled) - len(excluded)
     if refine and n_labels > MOST_REFINED:
-        caveat = (
+        caveats.append(
             f"refining gains too little for its cost beyond {MOST_REFINED:,} labels, "
             f"and these make {n_labels:,}; the rows are an exact volume sample instead"
         )
     count = size
-    if refine and not caveat and 0 < size < n_left:
+    if refine and not caveats and 0 < size < n_left:
         count = min(max(_LEAST_SHORTLIST, 3 * size), n_left)
         lam = 0.0 if method == "forward" else _SHORTLIST_LAM
     elif lam is None:
         lam = sampling_lam(features, n_labels)
     penalties = features.design.penalties(lam)
-    task = Task(
-        features.pool, lam=penalties, keep=labelled, exclude=excluded, method=method, backend="auto"
-    )
-    rows = task.draw(count, None, rng, progress)
+    plan = plan_for(features.pool, lam=penalties, keep=labelled, exclude=excluded, method=method)
+    prepared = plan.prepare() if with_rank else None
+    with progress_bar(1, show=progress) as report:
+        if prepared:
+            draws, order = plan.draw(prepared, count, 1, rng, report), prepared.coordinates.rank
+        else:
+            draws, order = plan.draw_once(count, 1, rng, report)
+    rows = draws[0]
     if count > size:
         listed = np.append(labelled, rows)
         rows = np.sort(listed[most_useful(features.take(listed), len(labelled), size)])
-    return Choice(rows, lam, task, caveat)
+    return Choice(
+        rows, lam, prepared.rank if prepared else None, caveats + dependence(plan.problem, order)
+    )
 
 
 def sampling_lam(features: Features, n_labels: int) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuvol.backends.derived import DerivedPool
-from gpuvol.inputs.pools import open_pool
+from gpuvol.inputs.problems import open_for
 from gpuvol.protocol import Pool
 from gpuvol.regression.fit import PoolSummary
 from gpuvol.runtime.arrays import Floats, Positions
@@ -25,8 +25,8 @@ class Features:
     pool: Pool
 
     @classmethod
-    def of_design(cls, design: Design, backend: str) -> "Features":
-        pool = open_pool(design.X, backend)
+    def of_design(cls, design: Design, backend: str, method: str = "auto") -> "Features":
+        pool = open_for(design.X, method, backend)
         pool.precision = precision_of_columns(design)
         return cls(replace(design, X=None), pool)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuvol.host import linalg
-from gpuvol.inputs.problems import Task
+from gpuvol.inputs.problems import plan_for
 from gpuvol.labelling.features import Features
 from gpuvol.regression import diagnostics
 from gpuvol.regression.evidence import Posterior
@@ -66,7 +66,7 @@ def fit_and_assess(labelled: Labelled, labels: Floats) -> Assessment:
         rough=n_labels < min(max(2 * rank, _FEWEST_SOUND_LABELS), pool.n_rows),
         misses_directions=should_span
         and rank < pool.n_columns
-        and rank < Task(pool, backend="auto").problem.rank(),
+        and rank < plan_for(pool).prepare().rank,
         more_would_help=min(forecast.values(), default=np.inf) < _WORTH_MORE_LABELS * fit.rmse,
     )
 

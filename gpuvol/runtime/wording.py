@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import SupportsInt
 
+ROWS_CHANGED = "X changed after the sampler was built; build a new sampler"
+
 
 def counted(count: SupportsInt, noun: str) -> str:
     return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"

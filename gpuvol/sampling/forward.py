@@ -15,21 +15,20 @@ from gpuvol.host.chain_rule import finished_draws
 from gpuvol.runtime.arrays import Positions, others_at, spans
 from gpuvol.runtime.counter_rng import new_key, uniform
 from gpuvol.runtime.jit import compiled
-from gpuvol.runtime.memory import BLOCK_BYTES
 from gpuvol.runtime.progress import Report
 from gpuvol.runtime.threads import parallel_map
-from gpuvol.sampling.preparation.proposals import propose, rounds
-from gpuvol.sampling.problem import Problem
+from gpuvol.sampling.preparation.leverages import rounds
+from gpuvol.sampling.preparation.prepared import Prepared
 
 _ROUNDING = 1e-18  # a chosen row keeps no more than this share of its length, and must fail
 _WORK_PER_TASK = 1 << 23
 
 
 def forward(
-    problem: Problem, size: int, n_draws: int, rng: np.random.Generator, report: Report
+    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: Report
 ) -> Positions:
-    cores = spanning_rows(problem, n_draws, rng, report)
-    n_rows, rank = problem.pool.n_rows, cores.shape[1]
+    cores = spanning_rows(prepared, n_draws, rng, report)
+    n_rows, rank = prepared.problem.pool.n_rows, cores.shape[1]
     if size == rank:
         return cores
     draws = np.empty((n_draws, size), dtype=np.int64)
@@ -58,25 +57,27 @@ def _fill_by_scanning(core: Positions, n_rows: int, key: int, draw: Positions) -
 
 
 def spanning_rows(
-    problem: Problem, n_draws: int, rng: np.random.Generator, report: Report
+    prepared: Prepared, n_draws: int, rng: np.random.Generator, report: Report
 ) -> Positions:
     """Volume samples whose size is the rank."""
-    frame, rank = problem.frame, problem.rank()
+    coordinates, rank = prepared.coordinates, prepared.rank
     if not rank or not n_draws:
         return np.empty((n_draws, rank), dtype=np.int64)
-    start = problem.whitener.T if frame.basis is None else np.eye(rank)
-    # Proposals are counted as a coupon collector's are. Another round is cheap on a resident
-    # pool and a whole pass on any other, which therefore asks for a wide margin.
+    start = prepared.whitener.T if coordinates.basis is None else np.eye(rank)
+    # Proposals are counted as a coupon collector's are.
     mean, spread = rank * (log(rank + 0.5) + np.euler_gamma), 1.3 * rank
-    margin, room = (1, BLOCK_BYTES // 2) if problem.pool.resident else (24, 4 * BLOCK_BYTES)
+    margin, room = prepared.leverages.margin, prepared.leverages.room
     draws_per_task = max(8, _WORK_PER_TASK // (rank + 16) ** 3)
     draws: list[Positions] = []
     for missing in rounds(lambda: n_draws - len(draws)):
-        wanted = min(missing, max(1, int(room / (8 * mean * (problem.pool.n_columns + 4)))))
+        wanted = min(missing, max(1, int(room / (8 * mean * (len(prepared.whitener) + 4)))))
         n_tasks = -(-wanted // draws_per_task)
         count = int((wanted + n_tasks - 1) * mean + margin * sqrt(wanted) * spread) + 1
-        positions, leverages, rows = propose(problem, count, rng, with_rows=True)
-        rows, thresholds = frame.convert(rows), np.maximum(rng.random(count), _ROUNDING) * leverages
+        positions, leverages, rows = prepared.leverages.propose(count, rng, with_rows=True)
+        rows, thresholds = (
+            coordinates.convert(rows),
+            np.maximum(rng.random(count), _ROUNDING) * leverages,
+        )
         tasks = [(positions[s], rows[s], thresholds[s]) for s in spans(count, -(-count // n_tasks))]
         run = partial(finished_draws, start, wanted)
         for finished in parallel_map(run, tasks, work=2 * wanted * rank**3):

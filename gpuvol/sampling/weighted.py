@@ -6,26 +6,25 @@ from gpuvol.host.linalg import squared_norms
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.progress import silent
 from gpuvol.sampling.forward import spanning_rows
-from gpuvol.sampling.preparation.proposals import propose
-from gpuvol.sampling.problem import Problem
+from gpuvol.sampling.preparation.prepared import Prepared
 
 
 def leverage_draws(
-    problem: Problem, size: int, n_draws: int, rng: np.random.Generator, *, spanning: bool
+    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, *, spanning: bool
 ) -> tuple[Positions, Floats]:
     """Rows drawn i.i.d. by leverage.
 
     With `spanning`, d of them are a volume sample instead: leveraged volume sampling
     (Dereziński, Warmuth and Hsu, arXiv 1802.06749).
     """
-    rank = problem.frame.order
+    rank = prepared.coordinates.order
     n_independent = size - rank if spanning else size
-    proposals = propose(problem, n_draws * n_independent, rng, with_rows=False)
+    proposals = prepared.leverages.propose(n_draws * n_independent, rng, with_rows=False)
     rows = proposals.positions.reshape(n_draws, n_independent)
     leverages = proposals.leverages.reshape(n_draws, n_independent)
     if spanning:
-        cores = spanning_rows(problem, n_draws, rng, silent)
-        whitened = problem.pool.take(cores.ravel()) @ problem.whitener
+        cores = spanning_rows(prepared, n_draws, rng, silent)
+        whitened = prepared.problem.pool.take(cores.ravel()) @ prepared.whitener
         rows = np.hstack([rows, cores])
         leverages = np.hstack([leverages, squared_norms(whitened).reshape(cores.shape)])
     order = np.argsort(rows, axis=1, kind="stable")

@@ -62,7 +62,7 @@ def test_law():
 def test_the_law_test_catches_bounds_that_are_too_low():
     def careless(X):
         sampler = gpuvol.VolumeSampler(X)
-        sampler._problem.envelope.running[:] *= 0.3
+        sampler._prepared.leverages.envelope.running[:] *= 0.3
         return sampler
 
     assert p_value_of_pairs(careless) < 1e-8

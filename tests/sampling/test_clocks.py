@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuvol.inputs.problems import Task
+from gpuvol.inputs.pools import open_pool
+from gpuvol.inputs.problems import plan_for
 from gpuvol.runtime.clocks import Clocks, tick_factor
 from gpuvol.runtime.progress import silent
 from gpuvol.sampling.batched import schedule
-from gpuvol.sampling.batched.draws import run_clocks
+from gpuvol.sampling.batched.draws import alive_when_clocks_stop
+from gpuvol.sampling.batched.sweep import sweep
 from tests.support.clock_reference import alive_after_clocks
 
 
@@ -28,9 +30,11 @@ def test_same_rows_as_one_tick_at_a_time(home, monkeypatch, duration, size, lam,
     monkeypatch.setattr(schedule, "_DURATION", duration)
     for key in range(12):
         X = awkward_pool(key)
-        problem = Task(home.put(X), lam=lam, keep=keep, backend="auto").problem
-        plan = schedule.plan(problem.n_candidates, X.shape[1], size)
-        alive, _ = run_clocks(problem, Clocks(key, problem.keep), plan, size, silent)
+        prepared = plan_for(open_pool(home.put(X), "auto"), lam=lam, keep=keep).prepare()
+        problem, clocks = prepared.problem, Clocks(key, prepared.problem.keep)
+        plan = schedule.schedule_for(problem.n_candidates, X.shape[1], size, in_place=True)
+        swept = sweep(problem.pool, prepared.coordinates, clocks, plan, silent)
+        alive = alive_when_clocks_stop(problem, prepared.coordinates, clocks, plan, swept, size)
         assert alive.tolist() == alive_after_clocks(X, lam, keep, key, plan.horizon, size)
 
 

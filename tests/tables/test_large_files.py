@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from gpuvol.evaluation.generated import generated_pool
 from gpuvol.runtime import memory
-from gpuvol.sampling import plan as methods
+from gpuvol.sampling import plan
 from gpuvol.tables import large
 
 SELECT = "--size 12 --lam 0.5 --seed 2 --target c1"
@@ -28,7 +28,7 @@ def pool(request, gpuvol_cli, monkeypatch):
         frame[start : start + 500].to_parquet(f"parts/part.{number}.parquet", row_group_size=300)
     monkeypatch.setattr(large, "LARGE_BYTES", 1000)
     monkeypatch.setattr(memory, "BLOCK_BYTES", 30_000)
-    monkeypatch.setattr(methods, "fastest", lambda *_: "fastregvol")  # so that a seed agrees
+    monkeypatch.setattr(plan, "fastest", lambda *_: "fastregvol")  # so that a seed agrees
     return request.param
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.host.linalg import through
 from gpuvol.host.matrix import Matrix
-from gpuvol.protocol import through
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.jit import compiled
@@ -30,15 +30,15 @@ class CpuBatches:
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
         return self._matrix.grams([self.rows(batch) for batch in batches], basis)
 
-    def suspects(self, batches: range, basis: Floats | None, screen: Floats) -> Positions:
+    def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
         rows = self._order[self._bounds[batches.start] : self._bounds[batches.stop]]
-        return rows[self._odds(rows) <= self._matrix.leverages(rows, through(basis, screen))]
+        return rows[self._odds(rows) <= self._matrix.leverages(rows, through(basis, factor))]
 
     def try_rows(
-        self, batches: range, basis: Floats | None, screen: Floats
+        self, batches: range, basis: Floats | None, factor: Floats
     ) -> tuple[Floats, Positions]:
         groups = [self.rows(batch) for batch in batches]
-        return self._matrix.try_rows(groups, basis, screen, self._odds)
+        return self._matrix.try_rows(groups, basis, factor, self._odds)
 
     def _odds(self, rows: Positions) -> Floats:
         return self._clocks.first_odds(rows + self._start)

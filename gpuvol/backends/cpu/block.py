@@ -7,24 +7,26 @@ from numpy.typing import NDArray
 
 from gpuvol.backends.cpu import standardize
 from gpuvol.backends.cpu.batches import CpuBatches
+from gpuvol.backends.cpu.envelope import gram_and_envelope
 from gpuvol.host.matrix import Matrix
 from gpuvol.host.removals import CpuRemovals
-from gpuvol.runtime.arrays import DTYPES, Floats, Mask, Positions
+from gpuvol.protocol import Envelope
+from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling
 
 
 class CpuBlock:
     def __init__(self, array: NDArray[Any], start: int = 0) -> None:
-        self.matrix = Matrix(array if array.dtype in DTYPES else array.astype(np.float64))
+        self.matrix = Matrix(array)
         self.start = start
         self.shape: tuple[int, int] = array.shape
 
     def take(self, rows: Positions) -> Floats:
         return self.matrix.take(rows)
 
-    def on_host(self) -> "CpuBlock":
-        return self
+    def on_host(self) -> NDArray[Any]:
+        return self.matrix.array
 
     def column_peaks(self) -> Floats:
         extremes = [self.matrix.array.min(axis=0), self.matrix.array.max(axis=0)]
@@ -45,8 +47,11 @@ class CpuBlock:
     def gram(self, basis: Floats | None) -> Floats:
         return self.matrix.grams([range(self.shape[0])], basis)[0]
 
-    def leverages(self, factor: Floats) -> Floats:
-        return self.matrix.leverages(range(self.shape[0]), factor)
+    def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
+        return gram_and_envelope(self.matrix)
+
+    def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
+        return self.matrix.leverages(range(self.shape[0]) if rows is None else rows, factor)
 
     def batches(self, clocks: Clocks, edges: Floats) -> CpuBatches:
         return CpuBatches(self.matrix, self.start, clocks, edges)

@@ -5,12 +5,11 @@ ends, so a few pilot rows stand in for it, and the traces are scaled up afterwar
 that the stand-in can be out. The pilot decides how tight the bounds are, never whether they hold.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gpuvol.host.linalg import trusted_cholesky
 from gpuvol.host.matrix import Matrix
+from gpuvol.protocol import Envelope
 from gpuvol.runtime.arrays import Floats
 
 _PILOT_ROWS_PER_COLUMN = 64
@@ -18,11 +17,6 @@ _LEAST_ROWS_PER_PILOT_ROW = 16
 _LEAST_WORK = 1 << 25  # below this, a pass for the leverages costs less than the pilot
 _OUTLIER = 3  # times the mean leverage
 _ROUNDING = 1e-6
-
-
-class Envelope(NamedTuple):
-    height: int  # of each group but the last
-    running: Floats  # the running sum of the groups' bounds
 
 
 def gram_and_envelope(matrix: Matrix) -> tuple[Floats, Envelope] | None:
@@ -37,8 +31,8 @@ def gram_and_envelope(matrix: Matrix) -> tuple[Floats, Envelope] | None:
     # An outlier among so few rows would loosen every bound.
     leverages = matrix.leverages(rows, pilot[1])
     typical = rows[leverages < _OUTLIER * leverages.mean()]
-    pilot_root, screen = trusted_cholesky(matrix.grams([typical], None)[0]) or pilot
-    gram, height, traces = matrix.gram_and_traces(screen)
+    pilot_root, factor = trusted_cholesky(matrix.grams([typical], None)[0]) or pilot
+    gram, height, traces = matrix.gram_and_traces(factor)
     if not (factors := trusted_cholesky(gram)):
         return None
     stretch = np.linalg.norm(pilot_root @ factors[1], ord=2) ** 2 * (1 + _ROUNDING)

@@ -6,15 +6,15 @@ from typing import Any
 
 import cupy
 import numpy as np
+from numpy.typing import NDArray
 
-from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.device import current_device, on_device, storage_type, to_device, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, upload
-from gpuvol.backends.cuda.pieces import slabs
+from gpuvol.backends.cuda.pieces import pieces
 from gpuvol.backends.cuda.removals import CudaRemovals
 from gpuvol.backends.readers import require_room_for_copy
-from gpuvol.protocol import through
+from gpuvol.host.linalg import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling
@@ -34,22 +34,22 @@ class CudaBlock:
     def take(self, rows: Positions) -> Floats:
         out = np.empty((len(rows), self.shape[1]))
         with on_device(self.device):
-            for span, slab in slabs(self.X, upload(rows), None):
-                out[span] = slab.get()
+            for span, piece in pieces(self.X, upload(rows), None):
+                out[span] = piece.get()
         return out
 
-    def on_host(self) -> CpuBlock:
+    def on_host(self) -> NDArray[Any]:
         require_room_for_copy(self.shape)
-        return CpuBlock(to_host(self.X), self.start)
+        return to_host(self.X)
 
     def column_peaks(self) -> Floats:
         with on_device(self.device):
-            peaks = [cupy.abs(slab).max(axis=0).get() for _, slab in slabs(self.X, None, None)]
+            peaks = [cupy.abs(piece).max(axis=0).get() for _, piece in pieces(self.X, None, None)]
         return np.max(peaks, axis=0)
 
     def moments(self) -> Moments:
         with on_device(self.device):
-            parts = (_moments(slab) for _, slab in slabs(self.X, None, None, copies=4))
+            parts = (_moments(piece) for _, piece in pieces(self.X, None, None, copies=4))
             return reduce(Moments.merged, parts, Moments.of_no_rows(self.shape[1]))
 
     def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "CudaBlock":
@@ -70,9 +70,13 @@ class CudaBlock:
         with on_device(self.device):
             return _grams(self.X, [None], basis)[0]
 
-    def leverages(self, factor: Floats) -> Floats:
+    def gram_and_envelope(self) -> None:
+        return None
+
+    def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         with on_device(self.device):
-            return launch.leverages(self.X, factor[None]).get()[0]
+            X = self.X if rows is None else launch.gather(self.X, upload(rows))
+            return launch.leverages(X, factor[None]).get()[0]
 
     def batches(self, clocks: Clocks, edges: Floats) -> "CudaBatches":
         return CudaBatches(self, clocks, edges)
@@ -103,29 +107,29 @@ class CudaBatches:
         with on_device(self._block.device):
             return _grams(self._block.X, [self._between(b, b + 1) for b in batches], basis)
 
-    def suspects(self, batches: range, basis: Floats | None, screen: Floats) -> Positions:
+    def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
         block, rows = self._block, self._between(batches.start, batches.stop)
         with on_device(block.device):
             suspect = launch.first_trials(
-                block.X, rows, through(basis, screen), self._key, block.start
+                block.X, rows, through(basis, factor), self._key, block.start
             )
             return rows[suspect].get()
 
     def try_rows(
-        self, batches: range, basis: Floats | None, screen: Floats
+        self, batches: range, basis: Floats | None, factor: Floats
     ) -> tuple[Floats, Positions]:
-        return self.grams(batches, basis), self.suspects(batches, basis, screen)
+        return self.grams(batches, basis), self.suspects(batches, basis, factor)
 
 
-def _moments(slab: DeviceArray) -> Moments:
-    blank = cupy.isnan(slab)
-    filled = len(slab) - blank.sum(axis=0).get()
-    low = cupy.where(blank, np.inf, slab).min(axis=0).get()
-    high = cupy.where(blank, -np.inf, slab).max(axis=0).get()
+def _moments(piece: DeviceArray) -> Moments:
+    blank = cupy.isnan(piece)
+    filled = len(piece) - blank.sum(axis=0).get()
+    low = cupy.where(blank, np.inf, piece).min(axis=0).get()
+    high = cupy.where(blank, -np.inf, piece).max(axis=0).get()
     with np.errstate(all="ignore"):
-        mean = cupy.where(blank, 0.0, slab).sum(axis=0).get() / np.maximum(filled, 1)
+        mean = cupy.where(blank, 0.0, piece).sum(axis=0).get() / np.maximum(filled, 1)
         unit = np.where(high > low, high - low, np.inf)  # so that no square overflows
-        gaps = cupy.where(blank, 0.0, (slab - upload(mean)) / upload(unit))
+        gaps = cupy.where(blank, 0.0, (piece - upload(mean)) / upload(unit))
         spread = np.sqrt((gaps * gaps).sum(axis=0).get() / filled) * unit
     return Moments(filled.astype(np.float64), mean, np.where(high > low, spread, 0), low, high)
 
@@ -136,6 +140,6 @@ def _grams(X: DeviceArray, groups: Sequence[DeviceArray | None], basis: Floats |
     grams = cupy.zeros((len(groups), order, order), dtype=np.float64)
     for index, rows in enumerate(groups):
         gram = grams[index]
-        for _, slab in slabs(X, rows, device_basis):
-            gram += slab.T @ slab
+        for _, piece in pieces(X, rows, device_basis):
+            gram += piece.T @ piece
     return grams.get()

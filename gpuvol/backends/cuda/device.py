@@ -13,7 +13,7 @@ from gpuvol.backends.readers import Reader
 from gpuvol.runtime.arrays import spans
 from gpuvol.runtime.memory import TooLargeError, block_rows, format_bytes
 
-SLAB_BYTES = 256 << 20  # the most of X that is gathered on the device at once
+PIECE_BYTES = 256 << 20  # the most of X that is gathered on the device at once
 _BYTES_PER_ROW = 48  # labels, order and the sort's scratch space
 
 
@@ -84,7 +84,7 @@ def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
     n_rows, n_columns = reader.shape
     dtype = np.dtype(storage_type(reader.read(slice(0, 1)).dtype))
     with on_device(current_device()):
-        if n_rows * (n_columns * dtype.itemsize + _BYTES_PER_ROW) + 3 * SLAB_BYTES > free_bytes():
+        if n_rows * (n_columns * dtype.itemsize + _BYTES_PER_ROW) + 3 * PIECE_BYTES > free_bytes():
             return None
         X = cupy.empty(reader.shape, dtype=dtype)
         for rows in spans(n_rows, block_rows(n_columns)):  # so the host never copies all of X

@@ -91,10 +91,10 @@ def batch_labels(key: int, start: int, n_rows: int, edges: Floats) -> DeviceArra
 
 
 def first_trials(
-    X: DeviceArray, rows: DeviceArray, screen: Floats, key: int, start: int
+    X: DeviceArray, rows: DeviceArray, factor: Floats, key: int, start: int
 ) -> DeviceArray:
     suspect = cupy.empty(len(rows), dtype=np.bool_)
-    arguments = rows, np.int64(len(rows)), upload(screen), *_factor_shape(screen)
+    arguments = rows, np.int64(len(rows)), upload(factor), *_factor_shape(factor)
     clocks = np.int64(key), np.int64(start)
     _launch_on(X, "first_trials<{T}>", n_tiles(len(rows)), *arguments, *clocks, suspect)
     return suspect
@@ -102,8 +102,8 @@ def first_trials(
 
 def pick(X: DeviceArray, basis: DeviceArray | None, draws: Draws, step: int) -> None:
     n_draws, order, _ = draws.Z.shape
-    frame = draws.Z if basis is None else basis, np.int32(basis is not None), np.int32(order)
-    _launch_on(X, "pick<{T}>", n_draws, np.int64(len(X)), *frame, np.int64(step), *draws)
+    coordinates = draws.Z if basis is None else basis, np.int32(basis is not None), np.int32(order)
+    _launch_on(X, "pick<{T}>", n_draws, np.int64(len(X)), *coordinates, np.int64(step), *draws)
 
 
 def downdate(X: DeviceArray, v: DeviceArray, h: DeviceArray, sums: DeviceArray) -> None:

@@ -10,17 +10,17 @@ from gpuvol.backends.cuda.launch import DeviceArray
 from gpuvol.runtime.arrays import spans
 
 
-def slabs(
+def pieces(
     X: DeviceArray, rows: DeviceArray | None, basis: DeviceArray | None, *, copies: int = 1
 ) -> Iterator[tuple[slice, DeviceArray]]:
-    """The chosen rows, or all if None, in pieces of which `copies` fit in a slab."""
+    """The chosen rows, or all if None, in pieces of which `copies` fit in a piece."""
     ready = X.dtype == np.float64 and X.flags.c_contiguous
-    height = device.SLAB_BYTES // (8 * X.shape[1] * copies)
+    height = device.PIECE_BYTES // (8 * X.shape[1] * copies)
     for span in spans(len(X if rows is None else rows), height):
         if rows is not None:
-            slab = launch.gather(X, rows[span])
+            piece = launch.gather(X, rows[span])
         elif ready:
-            slab = X[span]
+            piece = X[span]
         else:
-            slab = launch.gather(X, cupy.arange(span.start, span.stop, dtype=np.int64))
-        yield span, slab if basis is None else slab @ basis
+            piece = launch.gather(X, cupy.arange(span.start, span.stop, dtype=np.int64))
+        yield span, piece if basis is None else piece @ basis

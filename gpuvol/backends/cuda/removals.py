@@ -6,8 +6,8 @@ import numpy as np
 from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.device import on_device, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, upload
-from gpuvol.backends.cuda.pieces import slabs
-from gpuvol.protocol import through
+from gpuvol.backends.cuda.pieces import pieces
+from gpuvol.host.linalg import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 
 
@@ -22,8 +22,8 @@ class CudaRemovals:
     def grams(self) -> Floats:
         with on_device(self._X.device.id):
             grams = cupy.zeros((self._n_draws, self._order, self._order), dtype=np.float64)
-            for span, slab in slabs(self._X, None, self._device_basis, copies=self._n_draws):
-                grams += (self._alive[:, None, span] * slab.T) @ slab
+            for span, piece in pieces(self._X, None, self._device_basis, copies=self._n_draws):
+                grams += (self._alive[:, None, span] * piece.T) @ piece
             return grams.get()
 
     def restart(self, inverse_roots: Floats) -> None:

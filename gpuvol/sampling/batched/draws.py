@@ -7,100 +7,113 @@ few that may not, and `settle` follows those in time order. The clocks are memor
 sequential loop can finish from the rows alive when they stop.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from gpuvol.host import linalg
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.counter_rng import new_key
 from gpuvol.runtime.progress import Report
-from gpuvol.sampling.batched.schedule import Schedule, handover_size, plan
+from gpuvol.sampling.batched.schedule import Schedule
 from gpuvol.sampling.batched.settle import STILL_ALIVE, Suspects, Timeline, settle
 from gpuvol.sampling.batched.sweep import Gathered, batch_grams, sweep
 from gpuvol.sampling.fastregvol import sequential_on_rows
-from gpuvol.sampling.problem import Problem
+from gpuvol.sampling.preparation.first_pass import first_pass
+from gpuvol.sampling.preparation.prepared import Prepared, whiten
+from gpuvol.sampling.problem import Coordinates, Problem
 
 _CLOCKS_AT_ONCE = 1 << 18
 
 
-def fastregvol(
-    problem: Problem, size: int, n_draws: int, rng: np.random.Generator, report: Report
+def with_no_batches(
+    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: Report
 ) -> Positions:
-    if problem.n_candidates <= handover_size(problem.pool.n_columns):
-        frame, alive = problem.frame, problem.candidates()
-        rows = frame.convert(problem.pool.take(alive))
-        return alive[[sequential_on_rows(rows, frame.root, size, rng) for _ in range(n_draws)]]
-    schedule = plan(problem.n_candidates, problem.pool.n_columns, size)
-    return np.array([_draw(problem, schedule, size, rng, report) for _ in range(n_draws)])
+    """For a pool so small that the clocks would stop at once."""
+    coordinates, alive = prepared.coordinates, prepared.problem.candidates()
+    rows = coordinates.convert(prepared.problem.pool.take(alive))
+    return alive[[sequential_on_rows(rows, coordinates.root, size, rng) for _ in range(n_draws)]]
 
 
-def working_bytes(n_candidates: int, n_columns: int, size: int) -> int:
-    """Roughly the Gram matrices that one draw holds at once."""
-    if n_candidates <= handover_size(n_columns):
-        return 0
-    edges = plan(n_candidates, n_columns, size).edges
-    n_open_ticks = n_columns * np.square(np.diff(np.log(edges[1:]))).sum()
-    return int(8 * n_columns**2 * (2 * len(edges) + n_open_ticks))
+def in_batches(
+    problem: Problem,
+    coordinates: Coordinates | None,
+    schedule: Schedule,
+    size: int,
+    n_draws: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[Positions, Coordinates]:
+    """Given no coordinates, the first sweep doubles as the pass that finds them."""
+    draws = []
+    for _ in range(n_draws):
+        clocks = Clocks(new_key(rng), problem.keep)
+        if coordinates is None:
+            coordinates, swept = _first_sweep(problem, clocks, schedule, report)
+        else:
+            swept = sweep(problem.pool, coordinates, clocks, schedule, report)
+        alive = alive_when_clocks_stop(problem, coordinates, clocks, schedule, swept, size)
+        if len(alive) > size:
+            gathered = swept[1]
+            if schedule.hands_over:
+                rows = gathered.rows[gathered.positions.searchsorted(alive)]
+            else:
+                rows = coordinates.convert(problem.pool.take(alive))
+            alive = alive[sequential_on_rows(rows, coordinates.root, size, rng)]
+        draws.append(alive)
+    assert coordinates is not None
+    return np.array(draws), coordinates
 
 
-def _draw(
-    problem: Problem, schedule: Schedule, size: int, rng: np.random.Generator, report: Report
+def alive_when_clocks_stop(
+    problem: Problem,
+    coordinates: Coordinates,
+    clocks: Clocks,
+    schedule: Schedule,
+    swept: tuple[list[Floats], Gathered],
+    size: int,
 ) -> Positions:
-    clocks = Clocks(new_key(rng), problem.keep)
-    alive, gathered = run_clocks(problem, clocks, schedule, size, report)
-    if len(alive) == size:
-        return alive
-    frame = problem.frame
-    if schedule.hands_over:
-        rows = gathered.rows[gathered.positions.searchsorted(alive)]
-    else:
-        rows = frame.convert(problem.pool.take(alive))
-    return alive[sequential_on_rows(rows, frame.root, size, rng)]
-
-
-def run_clocks(
-    problem: Problem, clocks: Clocks, schedule: Schedule, size: int, report: Report
-) -> tuple[Positions, Gathered]:
     """The rows alive at the horizon, or at the moment `size` are left if that comes first."""
-    floors, gathered = _sweep_and_prepare(problem, clocks, schedule, report)
+    unticked, gathered = swept
     first_ticks = clocks.first_ticks_of(gathered.positions)
     tried = first_ticks >= schedule.horizon
     positions = gathered.positions[tried]
     suspects = Suspects(positions.tolist(), gathered.rows[tried], first_ticks[tried])
-    grams_between = partial(batch_grams, problem.pool, problem.frame, clocks)
+    grams_between = partial(batch_grams, problem.pool, coordinates, clocks)
     # Times of removal matter if the draw may end before the horizon. Asking for them also
     # settles everything in one pass, which suits a pool that is costly to read.
-    exact_times = np.count_nonzero(~tried) < size or not problem.pool.resident
-    timeline = Timeline(schedule.edges, floors, grams_between)
+    exact_times = np.count_nonzero(~tried) < size or not schedule.in_place
+    timeline = Timeline(schedule.edges, unticked, grams_between)
     removed_at = settle(suspects, clocks.key, timeline, exact_times=bool(exact_times))
     if schedule.hands_over:
         alive = ~tried
         alive[tried] = removed_at == STILL_ALIVE
         if alive.sum() >= size:
-            return gathered.positions[alive], gathered
-    return _last_alive(problem, clocks, schedule.horizon, positions, removed_at, size), gathered
+            return gathered.positions[alive]
+    return _last_alive(problem, clocks, schedule.horizon, positions, removed_at, size)
 
 
-def _sweep_and_prepare(
+def _first_sweep(
     problem: Problem, clocks: Clocks, schedule: Schedule, report: Report
-) -> tuple[list[Floats], Gathered]:
-    """The sweep sums XᵀX anyway, so well-conditioned columns need no survey pass of their own."""
-    pool, grams = problem.pool, None
-    if pool.resident and not problem.is_prepared:
-        try:
-            with np.errstate(all="ignore"):
-                frame = problem.stored_frame()
-                floors, gathered = sweep(pool, frame, clocks, schedule, report)
-            if problem.adopt_gram(floors[-1], frame):
-                return floors, gathered
-        except np.linalg.LinAlgError:
-            pass  # the survey below finds a better frame, or says what is wrong with X
-    elif not problem.is_prepared:
-        every = range(schedule.n_batches)
-        grams = problem.survey_with(lambda b: b.batches(clocks, schedule.edges).grams(every, None))
-    frame = problem.frame
-    return sweep(pool, frame, clocks, schedule, report, grams if frame.basis is None else None)
+) -> tuple[Coordinates, tuple[list[Floats], Gathered]]:
+    """The sweep sums XᵀX anyway, so well-conditioned columns need no pass of their own."""
+    pool, every = problem.pool, range(schedule.n_batches)
+    if schedule.in_place:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            coordinates = Coordinates.as_stored(pool.take(problem.keep), problem.penalties)
+            swept = sweep(pool, coordinates, clocks, schedule, report)
+            if linalg.trusted_cholesky(swept[0][-1], pool.precision):
+                return coordinates, swept
+        # The pass below finds better coordinates, or says what is wrong with X.
+        found, grams = first_pass(problem), None
+    else:
+        found = first_pass(problem, lambda b: b.batches(clocks, schedule.edges).grams(every, None))
+        grams = found.extra
+    coordinates = whiten(problem, found)[0]
+    grams = grams if coordinates.basis is None else None
+    return coordinates, sweep(pool, coordinates, clocks, schedule, report, grams)
 
 
 def _last_alive(

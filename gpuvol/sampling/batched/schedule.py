@@ -8,7 +8,7 @@ import numpy as np
 from gpuvol.runtime.arrays import Floats, spans
 
 _DURATION = 1.4
-_STAGE_DURATION = 0.8  # a screen serves while the rows alive fall by exp of this
+_STAGE_DURATION = 0.8  # a factor serves while the rows alive fall by exp of this
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,9 @@ class Schedule:
     """
 
     edges: Floats
-    stages: tuple[range, ...]  # runs of batches that share one screen, latest first
+    stages: tuple[range, ...]  # runs of batches that share one factor, latest first
     hands_over: bool  # whether batch 0 is expected to go to the sequential loop
+    in_place: bool  # whether the pool is one block, whose rows can be read in any order
 
     @property
     def horizon(self) -> float:
@@ -31,13 +32,18 @@ class Schedule:
     def n_batches(self) -> int:
         return len(self.edges) - 1
 
+    def working_bytes(self, n_columns: int) -> int:
+        """Roughly the Gram matrices that one draw holds at once."""
+        n_open_ticks = n_columns * np.square(np.diff(np.log(self.edges[1:]))).sum()
+        return int(8 * n_columns**2 * (2 * len(self.edges) + n_open_ticks))
+
 
 def handover_size(n_columns: int) -> int:
     """Below this many rows, a batch's factorizations cost more than its trials one by one."""
     return max(16, min(n_columns**2 // 4, 2000 + 4 * n_columns))
 
 
-def plan(n_candidates: int, n_columns: int, size: int) -> Schedule:
+def schedule_for(n_candidates: int, n_columns: int, size: int, *, in_place: bool) -> Schedule:
     # Aim so far below a large size that the clocks all but surely pass it on their own.
     overshoot = size - 6 * sqrt(size) - 4 * n_columns
     handover = handover_size(n_columns)
@@ -51,4 +57,5 @@ def plan(n_candidates: int, n_columns: int, size: int) -> Schedule:
         edges,
         tuple(range(1 + stage.start, 1 + stage.stop) for stage in stages),
         hands_over=overshoot <= handover,
+        in_place=in_place,
     )

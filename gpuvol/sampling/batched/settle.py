@@ -37,7 +37,7 @@ class Timeline(NamedTuple):
     """What is known of the rows that have not ticked yet."""
 
     edges: Floats
-    floors: list[Floats]
+    unticked: list[Floats]
     grams_between: Callable[[Floats, list[int]], Floats]  # (cuts, pieces): one pass over X
 
 
@@ -77,14 +77,14 @@ def _unticked_grams(ticks: list[OpenTick], timeline: Timeline) -> Iterator[Float
     pieces = sorted(set().union(*needs))
     grams = dict(zip(pieces, timeline.grams_between(cuts, pieces), strict=True))
     for tick, needed in zip(ticks, needs, strict=True):
-        yield sum((grams[piece] for piece in needed), timeline.floors[tick.batch])
+        yield sum((grams[piece] for piece in needed), timeline.unticked[tick.batch])
 
 
 def _decide_by_bounds(
     suspects: Suspects, key: int, timeline: Timeline
 ) -> tuple[Floats, set[OpenTick]]:
     """When each suspect goes if it survives all its open ticks, and those ticks."""
-    rows, count, (edges, floors, _) = suspects.rows, len(suspects.rows), timeline
+    rows, count, (edges, unticked, _) = suspects.rows, len(suspects.rows), timeline
     next_tick, n_ticks = suspects.first_ticks.copy(), [0] * count
     removed_at, certain = np.full(count, STILL_ALIVE), np.ones(count, dtype=bool)
     open_ticks = set()
@@ -95,9 +95,9 @@ def _decide_by_bounds(
         if not due.any():
             continue
         held = alive & (suspects.first_ticks >= start)
-        z, highest_odds = _solve(floors[batch] + _gram(rows[held & certain & ~due]), rows[due])
+        z, highest_odds = _solve(unticked[batch] + _gram(rows[held & certain & ~due]), rows[due])
         # G_high needs no factorization: xᵀG⁻¹x ≥ 1 / zᵀGz for any z with xᵀz = 1.
-        curvature = np.einsum("ij,ij->i", z @ floors[batch + 1], z)
+        curvature = np.einsum("ij,ij->i", z @ unticked[batch + 1], z)
         curvature += squared_norms(z @ rows[held].T)
         lowest_leverages = (highest_odds > _TINY) / np.maximum(curvature, 1)
         bounds = highest_odds.tolist(), lowest_leverages.tolist()

@@ -18,7 +18,7 @@ from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.progress import Report
 from gpuvol.sampling.batched.schedule import Schedule
-from gpuvol.sampling.problem import Frame
+from gpuvol.sampling.problem import Coordinates
 
 
 @dataclass(frozen=True)
@@ -35,59 +35,70 @@ class Gathered:
 
 def sweep(
     pool: Pool,
-    frame: Frame,
+    coordinates: Coordinates,
     clocks: Clocks,
     schedule: Schedule,
     report: Report,
     grams: Floats | None = None,
 ) -> tuple[list[Floats], Gathered]:
-    """Return the floors, and the suspects with any rows to be handed over.
+    """Return the running sums, and the suspects with any rows to be handed over.
 
-    ``floors[b]`` is the regularizer plus the Gram matrix of all batches before b. `grams`
+    ``unticked[b]`` is the regularizer plus the Gram matrix of all batches before b. `grams`
     holds the batches' own, if an earlier pass has summed them.
     """
-    if pool.resident:
-        return _sweep_in_one_pass(pool.as_block(), frame, clocks, schedule, report)
-    # A block sees too few of the later rows to screen its own, so this takes two passes.
+    if schedule.in_place:
+        return _sweep_in_one_pass(pool.as_block(), coordinates, clocks, schedule, report)
+    # A block sees too few of the later rows to bound its own, so this takes two passes.
     if grams is None:
-        grams = batch_grams(pool, frame, clocks, schedule.edges, range(schedule.n_batches))
-    floors = list(accumulate(grams, initial=frame.regularizer))
+        grams = batch_grams(pool, coordinates, clocks, schedule.edges, range(schedule.n_batches))
+    unticked = list(accumulate(grams, initial=coordinates.regularizer))
     report(0.5)
-    screens = [inverse_root(floors[stage.start]) for stage in schedule.stages]
+    factors = [inverse_root(unticked[stage.start]) for stage in schedule.stages]
 
-    def screen_block(block: Block) -> Gathered:
+    def try_block(block: Block) -> Gathered:
         batches = block.batches(clocks, schedule.edges)
-        stages = zip(schedule.stages, screens, strict=True)
-        suspects = [batches.suspects(stage, frame.basis, screen) for stage, screen in stages]
-        return _gather(block, frame, schedule, batches, suspects)
+        stages = zip(schedule.stages, factors, strict=True)
+        suspects = [batches.suspects(stage, coordinates.basis, factor) for stage, factor in stages]
+        return _gather(block, coordinates, schedule, batches, suspects)
 
-    gathered = pool.fold(screen_block, Gathered.__add__)
+    gathered = pool.fold(try_block, Gathered.__add__)
     report(0.5)
-    return floors, gathered
+    return unticked, gathered
 
 
 def batch_grams(
-    pool: Pool, frame: Frame, clocks: Clocks, edges: Floats, batches: Sequence[int]
+    pool: Pool, coordinates: Coordinates, clocks: Clocks, edges: Floats, batches: Sequence[int]
 ) -> Floats:
-    return pool.fold(lambda block: block.batches(clocks, edges).grams(batches, frame.basis), np.add)
+    return pool.fold(
+        lambda block: block.batches(clocks, edges).grams(batches, coordinates.basis), np.add
+    )
 
 
 def _sweep_in_one_pass(
-    block: Block, frame: Frame, clocks: Clocks, schedule: Schedule, report: Report
+    block: Block, coordinates: Coordinates, clocks: Clocks, schedule: Schedule, report: Report
 ) -> tuple[list[Floats], Gathered]:
     batches, suspects = block.batches(clocks, schedule.edges), []
-    floors = [frame.regularizer, frame.regularizer + batches.grams([0], frame.basis)[0]]
+    unticked = [
+        coordinates.regularizer,
+        coordinates.regularizer + batches.grams([0], coordinates.basis)[0],
+    ]
     for stage in schedule.stages:
-        grams, found = batches.try_rows(stage, frame.basis, inverse_root(floors[-1]))
+        grams, found = batches.try_rows(stage, coordinates.basis, inverse_root(unticked[-1]))
         for gram in grams:
-            floors.append(np.add(floors[-1], gram, out=gram))  # with many columns these are large
+            unticked.append(
+                np.add(unticked[-1], gram, out=gram)
+            )  # with many columns these are large
         suspects.append(found)
         report(schedule.edges[stage.stop] - schedule.edges[stage.start])
-    return floors, _gather(block, frame, schedule, batches, suspects)
+    return unticked, _gather(block, coordinates, schedule, batches, suspects)
 
 
 def _gather(
-    block: Block, frame: Frame, schedule: Schedule, batches: Batches, suspects: list[Positions]
+    block: Block,
+    coordinates: Coordinates,
+    schedule: Schedule,
+    batches: Batches,
+    suspects: list[Positions],
 ) -> Gathered:
     rows = np.sort(np.concatenate([batches.rows(0) if schedule.hands_over else NO_ROWS, *suspects]))
-    return Gathered(block.start + rows, frame.convert(block.take(rows)))
+    return Gathered(block.start + rows, coordinates.convert(block.take(rows)))

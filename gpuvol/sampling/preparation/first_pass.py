@@ -11,8 +11,7 @@ from gpuvol.host import linalg
 from gpuvol.protocol import Block, Pool
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, others_at, spans
 from gpuvol.runtime.memory import BLOCK_BYTES
-
-Rider = Callable[[Block], Floats]
+from gpuvol.sampling.problem import Problem
 
 SMALLEST_COLUMN, LARGEST_ENTRY = 1e-280, 1e280
 
@@ -38,19 +37,19 @@ class Flaw:
 
 
 @dataclass(frozen=True)
-class Survey:
+class FirstPass:
     n_rows: int
     root: Floats  # rootᵀ root = XᵀX
     kept_rows: Floats
     flaw: Flaw | None = None  # the first, if any; the root then means nothing
-    ridden: Any = 0.0
+    extra: Any = 0.0
 
 
-def survey(pool: Pool, keep: Positions, excluded: Positions, rider: Rider | None = None) -> Survey:
-    """A `rider` is summed over the blocks in the same pass."""
-    found = pool.fold(partial(_survey_with_rider, keep, rider), _merge)
+def first_pass(problem: Problem, extra: Callable[[Block], Floats] | None = None) -> FirstPass:
+    """`extra` is summed over the blocks in the same pass."""
+    found = problem.pool.fold(partial(_read_with_extra, problem.keep, extra), _merge)
     if found.flaw:
-        raise found.flaw.error(excluded)
+        raise found.flaw.error(problem.excluded)
     faint = np.flatnonzero(linalg.column_norms(found.root) < SMALLEST_COLUMN)
     if faint.size:
         raise ValueError(
@@ -61,7 +60,7 @@ def survey(pool: Pool, keep: Positions, excluded: Positions, rider: Rider | None
 
 
 def checked_rows(pool: Pool, rows: Positions, excluded: Positions = NO_ROWS) -> Floats:
-    """Read some rows of a pool that has not been surveyed."""
+    """Read some rows of a pool that has had no first pass."""
     values = pool.take(rows)
     if flaw := _first_flaw(values, rows):
         raise flaw.error(excluded)
@@ -77,27 +76,29 @@ def _first_flaw(values: Floats, rows: Positions) -> Flaw | None:
     return Flaw(int(rows[line]), int(column), float(values[line, column]))
 
 
-def _survey_with_rider(keep: Positions, rider: Rider | None, block: Block) -> Survey:
-    found = _survey_block(keep, block)
-    return replace(found, ridden=rider(block)) if rider else found
+def _read_with_extra(
+    keep: Positions, extra: Callable[[Block], Floats] | None, block: Block
+) -> FirstPass:
+    found = _read_block(keep, block)
+    return replace(found, extra=extra(block)) if extra else found
 
 
-def _survey_block(keep: Positions, block: Block) -> Survey:
+def _read_block(keep: Positions, block: Block) -> FirstPass:
     n_rows, n_columns = block.shape
     kept = block.take(keep[(block.start <= keep) & (keep < block.start + n_rows)] - block.start)
     nothing = np.empty((0, n_columns))
     if not n_rows:
-        return Survey(0, nothing, kept)
+        return FirstPass(0, nothing, kept)
     gram, scales = block.gram(None), np.ones(n_columns)
     if factors := linalg.trusted_cholesky(gram):
-        return Survey(n_rows, factors[0], kept)
+        return FirstPass(n_rows, factors[0], kept)
     if not linalg.squares_are_safe(gram):
         peaks = block.column_peaks()
         if not np.all(peaks <= LARGEST_ENTRY):
-            return Survey(n_rows, nothing, kept, _locate_flaw(block))
+            return FirstPass(n_rows, nothing, kept, _locate_flaw(block))
         scales = np.where(peaks > 0, np.maximum(peaks, 1e-300), 1.0)
         gram = block.gram(np.diag(1 / scales))
-    return Survey(n_rows, _refined_root(block, gram, scales), kept)
+    return FirstPass(n_rows, _refined_root(block, gram, scales), kept)
 
 
 def _refined_root(block: Block, gram: Floats, scales: Floats) -> Floats:
@@ -125,14 +126,14 @@ def _locate_flaw(block: Block) -> Flaw | None:
     return next(filter(None, (_first_flaw(block.take(rows), rows) for rows in positions)), None)
 
 
-def _merge(left: Survey, right: Survey) -> Survey:
+def _merge(left: FirstPass, right: FirstPass) -> FirstPass:
     flaw = left.flaw or (right.flaw and replace(right.flaw, row=left.n_rows + right.flaw.row))
-    with np.errstate(all="ignore"):  # the rider knew nothing of X's scale or flaws
-        ridden = left.ridden + right.ridden
-    return Survey(
+    with np.errstate(all="ignore"):  # the extra sum knew nothing of X's scale or flaws
+        extra = left.extra + right.extra
+    return FirstPass(
         left.n_rows + right.n_rows,
         linalg.stack_roots(left.root, right.root),
         np.vstack([left.kept_rows, right.kept_rows]),
         flaw,
-        ridden,
+        extra,
     )

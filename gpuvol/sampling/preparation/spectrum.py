@@ -4,14 +4,11 @@ import numpy as np
 
 from gpuvol.host import linalg
 from gpuvol.runtime.arrays import Floats
-from gpuvol.sampling.preparation import wide
-from gpuvol.sampling.problem import Problem
 
 
-def singular_values(problem: Problem) -> Floats:
-    """Those of X that are not zero."""
-    root = wide.all_rows(problem) if wide.is_wide(problem.pool) else problem.survey.root
-    singular = np.linalg.svd(root, compute_uv=False)[: linalg.rank(root, problem.pool.precision)]
+def singular_values(root: Floats, precision: Floats) -> Floats:
+    """Those that are not zero."""
+    singular = np.linalg.svd(root, compute_uv=False)[: linalg.rank(root, precision)]
     return singular[singular > 0].astype(np.float64)
 
 

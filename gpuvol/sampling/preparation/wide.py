@@ -1,19 +1,16 @@
 """With more columns than rows, work in the rows' own span and not on d × d matrices."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.backends.resident import ResidentPool
 from gpuvol.host import linalg
 from gpuvol.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats
 from gpuvol.sampling.preparation.first_pass import checked_rows
 from gpuvol.sampling.problem import Problem
-
-
-def is_wide(pool: Pool) -> bool:
-    return not pool.remote and pool.n_columns > pool.n_rows
 
 
 def all_rows(problem: Problem) -> Floats:
@@ -26,7 +23,7 @@ def all_rows(problem: Problem) -> Floats:
     return checked_rows(pool, np.arange(pool.n_rows), problem.excluded)
 
 
-def narrowed(problem: Problem) -> Problem:
+def narrowed(problem: Problem, pool_of: Callable[[Floats], Pool]) -> Problem:
     """A problem with the same law and leverages, and at most twice as many columns as rows.
 
     Penalized columns are scaled to a penalty of 1, which a rotation leaves as it is.
@@ -41,6 +38,5 @@ def narrowed(problem: Problem) -> Problem:
         left, singular, right = np.linalg.svd(free, full_matrices=False)
         # What is only rounding error becomes zero, or scaling the columns would inflate it.
         free = left * linalg.resolved(singular, right, problem.pool.precision[penalties == 0])
-    block = CpuBlock(np.hstack([penalized, free]))
     penalties = np.repeat([1.0, 0.0], [penalized.shape[1], free.shape[1]])
-    return Problem(ResidentPool(block), penalties, problem.keep)
+    return replace(problem, pool=pool_of(np.hstack([penalized, free])), penalties=penalties)

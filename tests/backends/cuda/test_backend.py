@@ -45,7 +45,7 @@ def test_a_host_array_too_large_for_the_gpu_is_streamed(cupy, monkeypatch, lam):
     from gpuvol.backends.cuda import device
 
     monkeypatch.setattr(device, "free_bytes", lambda: X.nbytes // 2)
-    monkeypatch.setattr(device, "SLAB_BYTES", 2000)
+    monkeypatch.setattr(device, "PIECE_BYTES", 2000)
     monkeypatch.setattr(memory, "BLOCK_BYTES", X.nbytes // 7)
     assert not pools.open_pool(X, "cupy").resident
     assert_array_equal(draw(X, lam=lam, backend="cupy"), draw(X, lam=lam, backend="numpy"))
