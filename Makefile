@@ -23,6 +23,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # QUICK=1 leaves out the slow cases, DATA names a folder of real data sets, ONLY is pytest's -k.
 OUT ?= bench/results/$(shell date +%Y%m%d-%H%M%S)
