@@ -81,7 +81,7 @@ def test_resavings(tmp_path, frame, saving, copies):
 
 
 def test_workbook_with_a_cover_sheet_and_a_title(tmp_path, frame):
-    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+    with pd.ExcelWriter(tmp_path / "book.xlsx", engine="openpyxl") as book:
         pd.DataFrame({"About": ["made for a test"]}).to_excel(book, sheet_name="Cover")
         frame.to_excel(book, sheet_name="Data", index=False, startrow=3, startcol=1)
         book.sheets["Data"]["B2"] = "Sales"
