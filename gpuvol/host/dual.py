@@ -15,24 +15,31 @@ from gpuvol.runtime.arrays import Floats, Positions
 _FAINT = 1e-100
 
 
+def complement(rows: Floats, root: Floats, size: int) -> Floats:
+    """N, up to a factor. `size` is for the message, if λ is too small to leave anything."""
+    q = scipy.linalg.qr(np.vstack([rows, root]), pivoting=True, check_finite=False)[0]
+    return _rescaled(np.asfortranarray(q[: len(rows), rows.shape[1] :]), size)
+
+
+def _rescaled(N: Floats, size: int) -> Floats:
+    """Only ratios matter, and the squares must not underflow."""
+    if not N.any():
+        raise ValueError(
+            f"lam is too small beside X to choose only {size} rows; raise lam or the size"
+        )
+    return N / np.abs(N).max()
+
+
 def dual_removals(rows: Floats, root: Floats, size: int, rng: np.random.Generator) -> Positions:
     """Remove rows until `size` are left, and return those."""
-    n_rows, order = rows.shape
-    q = scipy.linalg.qr(np.vstack([rows, root]), pivoting=True, check_finite=False)[0]
-    complement = np.asfortranarray(q[:n_rows, order:])
-    alive = np.ones(n_rows, dtype=bool)
-    for u in rng.random(n_rows - size):
-        h = squared_norms(complement)
-        if h.max() < _FAINT:  # only ratios matter, and the squares must not underflow
-            if not complement.any():
-                raise ValueError(
-                    f"lam is too small beside X to choose only {size} rows; raise lam or the size"
-                )
-            complement /= np.abs(complement).max()
-            h = squared_norms(complement)
+    N, alive = complement(rows, root, size), np.ones(len(rows), dtype=bool)
+    for u in rng.random(len(rows) - size):
+        if (h := squared_norms(N)).max() < _FAINT:
+            N = _rescaled(N, size)
+            h = squared_norms(N)
         running = h.cumsum()
         row = running.searchsorted(u * running[-1], side="right")
-        along = complement[row].copy()
-        complement = dger(-1 / h[row], complement @ along, along, a=complement, overwrite_a=True)
-        complement[row], alive[row] = 0, False
+        along = N[row].copy()
+        N = dger(-1 / h[row], N @ along, along, a=N, overwrite_a=True)
+        N[row], alive[row] = 0, False
     return np.flatnonzero(alive)

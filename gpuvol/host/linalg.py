@@ -27,18 +27,22 @@ def trusted_cholesky(gram: Floats, precision: Floats | float = 0.0) -> tuple[Flo
     """Upper triangular R with RᵀR = gram, and R⁻¹, if `gram` is well conditioned."""
     if not squares_are_safe(gram):
         return None
-    root, failed = lapack.dpotrf(gram)
+    lower, failed = lapack.dpotrf(gram.T, lower=True)
     if failed:
         return None
-    inverse = lapack.dtrtri(root)[0]
+    inverse = lapack.dtrtri(lower, lower=True)[0].T
+    return (lower.T, inverse) if is_trusted(gram.diagonal(), inverse, precision) else None
+
+
+def is_trusted(squares: Floats, inverse: Floats, precision: Floats | float) -> bool:
+    """From a Gram matrix's diagonal, and the inverse of its root."""
     with np.errstate(over="ignore"):
-        inflation = gram.diagonal() @ squared_norms(inverse)
-    trusted = inflation <= _MAX_INFLATION and inflation * np.square(precision).sum() < 1
-    return (root, inverse) if trusted else None
+        inflation = squares @ squared_norms(inverse)
+    return bool(inflation <= _MAX_INFLATION and inflation * np.square(precision).sum() < 1)
 
 
 def cholesky(gram: Floats) -> Floats:
-    """Upper triangular R with RᵀR = gram.
+    """Upper triangular R with RᵀR = gram, of which only the upper triangle is read.
 
     A singular matrix is nudged by a few rounding errors. Rows inside its range then keep their
     leverage, and rows outside get an enormous one.
@@ -50,7 +54,7 @@ def cholesky(gram: Floats) -> Floats:
         nudge *= 16
         if nudge > 1:
             raise np.linalg.LinAlgError("a Gram matrix is not positive semidefinite")
-        root, failed = lapack.dpotrf(gram + np.diag(nudge * gram.diagonal() + _TINY), lower=True)
+        root, failed = lapack.dpotrf(gram.T + np.diag(nudge * gram.diagonal() + _TINY), lower=True)
     return root.T
 
 
@@ -61,7 +65,9 @@ def inverse_root(gram: Floats) -> Floats:
 
 def solve_rows(gram: Floats, rows: Floats) -> Floats:
     """gram⁻¹ x for each row x."""
-    return lapack.dpotrs(cholesky(gram).T, rows.T, lower=True)[0].T
+    # Left to copy and tidy the matrix itself, SciPy takes half as long again.
+    lower, failed = lapack.dpotrf(gram.copy().T, lower=True, clean=False, overwrite_a=True)
+    return lapack.dpotrs(cholesky(gram).T if failed else lower, rows.T, lower=True)[0].T
 
 
 def squared_norms(rows: Floats) -> Floats:
@@ -70,7 +76,10 @@ def squared_norms(rows: Floats) -> Floats:
 
 def column_norms(matrix: Floats) -> Floats:
     """Without overflow or underflow, and 1 for a zero column."""
-    norms: Floats = np.hypot.reduce(matrix, axis=0, initial=0.0)
+    with np.errstate(all="ignore"):
+        norms = np.sqrt(squared_norms(matrix.T))
+    unsafe = ~((norms > 1e-140) & (norms < 1e140))  # hypot is slow, and seldom needed
+    norms[unsafe] = np.hypot.reduce(matrix[:, unsafe], axis=0, initial=0.0)
     return np.where(norms > 0, norms, 1.0)
 
 

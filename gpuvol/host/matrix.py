@@ -1,7 +1,8 @@
 """Gram matrices and leverages, spread over threads in pieces that do not depend on their number."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,35 +21,37 @@ from gpuvol.runtime.arrays import (
     round_up,
     spans,
 )
+from gpuvol.runtime.progress import rows_read
 from gpuvol.runtime.threads import parallel_for, parallel_map
 
 
-class Matrix:
-    """A host array that the kernels can read in place."""
+class Kernels(Protocol):
+    """For one matrix, basis and factor. Threads share them."""
 
-    def __init__(self, array: NDArray[Any]) -> None:
-        self.array = array if array.dtype in DTYPES else array.astype(np.float64)
-        self.shape: tuple[int, int] = array.shape
-        self.row_work = (array.shape[1] + 16) ** 2 // 2  # multiply-adds, or their worth in time
-        self._piece = max(2048, (1 << 26) // self.row_work)  # rows for some milliseconds
-        self.is_wide = array.shape[1] >= WIDE
-        self._kernels = BlasKernels if self.is_wide else PanelKernels
+    order: int
 
-    @property
-    def source(self) -> Source:
-        return source_of(self.array)  # never stored: a copy or a pickle of self moves the array
+    def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
+        """The rows' Gram matrix, and with a factor, cheap upper bounds on their leverages."""
 
-    def take(self, rows: Positions) -> Floats:
-        source, out = self.source, np.empty((len(rows), self.array.shape[1]))
-        rows = positions_of(rows)
-        parallel_for(
-            lambda span: gather(
-                source, rows[span], np.empty((1, source.n_columns + LANES)), out[span]
-            ),
-            spans(len(rows), (1 << 17) // source.n_columns),
-            work=8 * out.size,
-        )
-        return out
+    def leverages(self, rows: Rows) -> Floats: ...
+
+    def bounds(self, rows: Rows) -> Floats:
+        """Upper bounds within a few times the leverages, if X is well conditioned."""
+
+
+class Rowwise(ABC):
+    """What dense and sparse matrices share."""
+
+    shape: tuple[int, int]
+    row_work: int  # multiply-adds, or their worth in time
+    has_cheap_bounds: bool
+    _piece: int  # rows for some milliseconds
+
+    @abstractmethod
+    def take(self, rows: Positions) -> Floats: ...
+
+    @abstractmethod
+    def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels: ...
 
     def grams(self, groups: Sequence[Rows], basis: Floats | None) -> Floats:
         return self.try_rows(groups, basis, None, None)[0]
@@ -61,7 +64,7 @@ class Matrix:
         odds_of: Callable[[Positions], Floats] | None,
     ) -> tuple[Floats, Positions]:
         """Each group's Gram matrix, and the rows whose leverage reaches their odds."""
-        kernels = self._kernels(self.array, basis, factor)
+        kernels = self._kernels(basis, factor, sum(map(len, groups)))
         pieces = [
             (group, rows[span])
             for group, rows in enumerate(groups)
@@ -81,10 +84,59 @@ class Matrix:
         results = parallel_map(work_on, pieces, work=self.row_work * sum(map(len, groups)))
         grams, passed = np.zeros((len(groups), kernels.order, kernels.order)), [NO_ROWS]
         with np.errstate(all="ignore"):  # callers look for overflow and NaN in the result
-            for (group, _), (gram, rows) in zip(pieces, results, strict=True):
+            for (group, read), (gram, rows) in zip(pieces, results, strict=True):
                 grams[group] += gram
                 passed.append(rows)
+                rows_read(len(read))
         return grams, np.concatenate(passed)
+
+    def leverages(self, rows: Rows, factor: Floats) -> Floats:
+        return self._for_each(rows, self._kernels(None, factor, 0).leverages)
+
+    def bounds(self, rows: Rows, factor: Floats) -> Floats:
+        return self._for_each(rows, self._kernels(None, factor, len(rows)).bounds)
+
+    def _for_each(self, rows: Rows, kernel: Callable[[Rows], Floats]) -> Floats:
+        out, pieces = np.empty(len(rows)), spans(len(rows), self._piece // 2)
+        results = parallel_map(
+            lambda span: kernel(rows[span]), pieces, work=self.row_work * len(rows)
+        )
+        for span, values in zip(pieces, results, strict=True):
+            out[span] = values
+            rows_read(len(values))
+        return out
+
+
+class Matrix(Rowwise):
+    """A host array that the kernels can read in place."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        self.array = array if array.dtype in DTYPES else array.astype(np.float64)
+        self.shape, self.is_wide = array.shape, array.shape[1] >= WIDE
+        self.has_cheap_bounds = self.is_wide
+        self.row_work = (array.shape[1] + 16) ** 2 // 2
+        self._piece = max(2048, (1 << 26) // self.row_work)
+
+    @property
+    def source(self) -> Source:
+        return source_of(self.array)  # never stored: a copy or a pickle of self moves the array
+
+    def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels:
+        if self.is_wide:
+            return BlasKernels(self.array, basis, factor, n_to_bound)
+        return PanelKernels(self.array, basis, factor)
+
+    def take(self, rows: Positions) -> Floats:
+        source, out = self.source, np.empty((len(rows), self.array.shape[1]))
+        rows = positions_of(rows)
+        parallel_for(
+            lambda span: gather(
+                source, rows[span], np.empty((1, source.n_columns + LANES)), out[span]
+            ),
+            spans(len(rows), (1 << 17) // source.n_columns),
+            work=8 * out.size,
+        )
+        return out
 
     def gram_and_traces(self, factor: Floats) -> tuple[Floats, int, Floats]:
         """XᵀX, a height, and the summed leverage of each run of rows of that height."""
@@ -100,13 +152,5 @@ class Matrix:
             for own_gram, own in parallel_map(work_on, pieces, work=self.row_work * len(rows)):
                 gram += own_gram
                 traces.append(own)
+                rows_read(len(own) * kernels.height)
         return gram, kernels.height, np.concatenate(traces)
-
-    def leverages(self, rows: Rows, factor: Floats) -> Floats:
-        kernels, out = self._kernels(self.array, None, factor), np.empty(len(rows))
-
-        def fill(span: slice) -> None:
-            out[span] = kernels.leverages(rows[span])
-
-        parallel_for(fill, spans(len(rows), self._piece // 2), work=self.row_work * len(rows))
-        return out

@@ -175,3 +175,5 @@ class PanelKernels:
             self._source, positions_of(rows), self._factor, *self._panels(self._factor), out
         )
         return out
+
+    bounds = leverages  # at this width, float32 would save nothing
