@@ -7,20 +7,6 @@ struct Found {
   double rest;  // of the target, within that weight
 };
 
-// Where the running sum passes `target`. Rounding may overshoot, but never onto a zero weight.
-__device__ inline Found scan(const double* weights, int64 first, int64 stop, double target) {
-  Found found{-1, target};
-#pragma unroll 4
-  for (int64 index = first; index < stop; ++index) {
-    if (weights[index] > 0) {
-      found.index = index;
-      if (found.rest < weights[index]) break;
-      found.rest -= weights[index];
-    }
-  }
-  return found;
-}
-
 // The sum over the block, in every thread. A barrier must come between two calls.
 __device__ inline double block_sum(double value) {
   __shared__ double warp_sums[THREADS / WARP];
@@ -32,37 +18,62 @@ __device__ inline double block_sum(double value) {
   return total;
 }
 
-// Take a row out of h and its sums, by descending from shares of the sums to one entry of h.
-__device__ inline int64 take_row(double* h, int64 n_rows, double* sums, double u) {
-  __shared__ double shares[THREADS];
-  __shared__ int64 taken;
-  const int64 n_sums = (n_rows + THREADS - 1) / THREADS, each = (n_sums + THREADS - 1) / THREADS;
-  const auto at_most = [](int64 value, int64 limit) { return value < limit ? value : limit; };
+// The last thread whose weight is not zero and begins at or before target + share * total, where
+// the threads' weights are laid end to end. So rounding never lands on a zero weight.
+__device__ inline Found block_find(double weight, double target, double share) {
+  __shared__ double warp_totals[THREADS / WARP], warp_lasts[THREADS / WARP], starts[THREADS];
+  const int thread = threadIdx.x, warp = thread / WARP;
+  double start = 0, sum = weight;
+#pragma unroll
+  for (int span = 1; span < WARP; span *= 2) {
+    const double other = __shfl_xor_sync(~0u, sum, span);
+    if (thread & span) start += other;
+    sum += other;
+  }
+  __syncthreads();  // everyone has finished with the last search
+  if (thread % WARP == 0) warp_totals[warp] = sum;
+  __syncthreads();  // every warp has left its total
+  for (int other = 0; other < THREADS / WARP; ++other) {
+    if (other < warp) start += warp_totals[other];
+    target += share * warp_totals[other];
+  }
+  starts[thread] = start;
+  double last = weight > 0 && start <= target ? thread : -1;
+#pragma unroll
+  for (int span = 1; span < WARP; span *= 2) last = fmax(last, __shfl_xor_sync(~0u, last, span));
+  if (thread % WARP == 0) warp_lasts[warp] = last;
+  __syncthreads();  // every warp has left its last thread
+  for (int other = 0; other < THREADS / WARP; ++other) last = fmax(last, warp_lasts[other]);
+  return {int64(last), last < 0 ? 0 : target - starts[int(last)]};
+}
 
-  double share = 0;
-  for (int64 s = threadIdx.x * each; s < at_most((threadIdx.x + 1) * each, n_sums); ++s) {
-    share += sums[s];
+// The same among weights[first] to weights[stop - 1], narrowing 128-fold at each step.
+__device__ inline Found find(const double* weights, int64 first, int64 stop, double target,
+                             double share) {
+  for (;; share = 0) {
+    const int64 each = (stop - first + THREADS - 1) / THREADS, own = first + threadIdx.x * each;
+    double weight = 0;
+    for (int64 index = own; index < own + each && index < stop; ++index) weight += weights[index];
+    const Found found = block_find(weight, target, share);
+    if (found.index < 0) return found;
+    first += found.index * each, target = found.rest;
+    if (each == 1) return {first, target};
+    if (first + each < stop) stop = first + each;
   }
-  shares[threadIdx.x] = share;
-  __syncthreads();  // the shares are summed
-  if (threadIdx.x == 0) {
-    double total = 0;
-#pragma unroll 8
-    for (int thread = 0; thread < THREADS; ++thread) total += shares[thread];
-    Found found = scan(shares, 0, THREADS, u * total);
-    if (found.index >= 0) {
-      found = scan(sums, found.index * each, at_most((found.index + 1) * each, n_sums), found.rest);
-      const int64 first = found.index * THREADS, stop = at_most(first + THREADS, n_rows);
-      found = scan(h, first, stop, found.rest);
-      h[found.index] = 0;
-      double left = 0;
-      for (int64 row = first; row < stop; ++row) left += h[row];
-      sums[first / THREADS] = left;
-    }
-    taken = found.index;
-  }
-  __syncthreads();  // the row is chosen
-  return taken;
+}
+
+// Take a row out of h and its sums, by descending from the sums to one entry of h.
+__device__ inline int64 take_row(double* h, int64 n_rows, double* sums, double u) {
+  const Found tile = find(sums, 0, (n_rows + THREADS - 1) / THREADS, 0, u);
+  if (tile.index < 0) return -1;
+  const int64 first = tile.index * THREADS, own = first + threadIdx.x;
+  const double weight = own < n_rows ? h[own] : 0;
+  const int64 row = first + block_find(weight, tile.rest, 0).index;
+  if (row < first) return -1;
+  if (own == row) h[row] = 0;
+  const double left = block_sum(own == row ? 0 : weight);
+  if (threadIdx.x == 0) sums[tile.index] = left;
+  return row;
 }
 
 // Arrays from `keys` on have one line for each draw. `basis` is d by order, if has_basis.

@@ -4,18 +4,23 @@ CuPy checks neither the number nor the types of a kernel's arguments, and ignore
 every scalar gets its exact C type here, and every array but X must be contiguous.
 """
 
+from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import cupy
 import numpy as np
 
 from gpuvol.backends.cuda import sources
+from gpuvol.host.single import SingleFactor
 from gpuvol.runtime.arrays import Floats
 
 DeviceArray: TypeAlias = Any
 
 THREADS = 128  # as in kernels/common.cuh
+_GRAM_TILE = 48  # as in kernels/grams.cu
+_PIECE_ROWS_PER_COLUMN = 32  # so the pieces' matrices take a thirty-second of X in float64
 _MOST_STRIDING_BLOCKS = 1 << 13  # enough to fill any GPU several times
 
 
@@ -64,7 +69,7 @@ def upload(array: Any) -> DeviceArray:
     return cupy.asarray(np.ascontiguousarray(array))
 
 
-def _factor_shape(factors: Floats) -> tuple[np.int32, np.int32]:
+def _factor_shape(factors: Any) -> tuple[np.int32, np.int32]:
     """Their order, and whether they are upper triangular, which spares half the work."""
     return np.int32(factors.shape[-1]), np.int32(not np.tril(factors, -1).any())
 
@@ -80,6 +85,41 @@ def leverages(X: DeviceArray, factors: Floats) -> DeviceArray:
     out = cupy.empty((len(factors), len(X)), dtype=np.float64)
     arguments = np.int64(len(X)), upload(factors), np.int32(len(factors)), *_factor_shape(factors)
     _launch_on(X, "leverages<{T}>", n_tiles(len(X)) * len(factors), *arguments, out)
+    return out
+
+
+def bounds(X: DeviceArray, rows: DeviceArray | None, single: SingleFactor) -> DeviceArray:
+    out = cupy.empty(len(X if rows is None else rows), dtype=np.float64)
+    listed = cupy.empty(1, dtype=np.int64) if rows is None else rows
+    which = listed, np.int32(rows is not None), np.int64(len(out))
+    factor = (
+        upload(single.scales.astype(X.dtype)),
+        upload(single.factor),
+        *_factor_shape(single.factor),
+    )
+    rounding = np.float64(single.gamma), np.float64(single.margin)
+    _launch_on(X, "bounds<{T}>", n_tiles(len(out)), *which, *factor, *rounding, out)
+    return out
+
+
+def hopeful(rows: DeviceArray, bounds: DeviceArray, key: int, start: int) -> DeviceArray:
+    passed = cupy.empty(len(rows), dtype=np.bool_)
+    arguments = rows, np.int64(len(rows)), bounds, np.int64(key), np.int64(start)
+    _launch("hopeful", n_tiles(len(rows)), *arguments, passed)
+    return passed
+
+
+def grams(X: DeviceArray, rows: DeviceArray, ends: Sequence[int]) -> DeviceArray:
+    """One Gram matrix for each ``rows[ends[g] : ends[g + 1]]``."""
+    d, n_groups = X.shape[1], len(ends) - 1
+    cuts = [np.arange(*pair, max(1024, _PIECE_ROWS_PER_COLUMN * d)) for pair in pairwise(ends)]
+    firsts, across = np.cumsum([0, *map(len, cuts)]), -(-d // _GRAM_TILE)
+    parts = cupy.empty((max(int(firsts[-1]), 1), d, d), dtype=np.float64)
+    n_blocks = int(firsts[-1]) * across * (across + 1) // 2
+    _launch_on(X, "grams<{T}>", n_blocks, rows, upload(np.concatenate([*cuts, ends[-1:]])), parts)
+    out = cupy.empty((n_groups, d, d), dtype=np.float64)
+    n_blocks = min(n_tiles(out.size), _MOST_STRIDING_BLOCKS)
+    _launch("sum_pieces", n_blocks, parts, upload(firsts), np.int64(n_groups), np.int64(d), out)
     return out
 
 

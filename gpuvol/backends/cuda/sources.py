@@ -6,11 +6,11 @@ from pathlib import Path
 STORAGE_TYPES = {"float32": "float", "float64": "double"}
 DOWNDATE_WIDTHS = (1, 4, 32)  # draws served by one read of X
 
-_FOR_EACH_TYPE = ("gather", "leverages", "first_trials", "pick")
+_FOR_EACH_TYPE = ("gather", "leverages", "first_trials", "pick", "grams", "bounds")
 INSTANTIATIONS = {
     **{name: [f"{name}<{T}>" for T in STORAGE_TYPES.values()] for name in _FOR_EACH_TYPE},
     "downdate": [f"downdate<{T}, {w}>" for T in STORAGE_TYPES.values() for w in DOWNDATE_WIDTHS],
-    "batch_labels": ["batch_labels"],
+    **{name: [name] for name in ("batch_labels", "hopeful", "sum_pieces")},
 }
 OPTIONS = ("--std=c++17",)
 
