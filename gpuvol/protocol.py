@@ -1,13 +1,14 @@
-"""All that an algorithm may ask of the n rows. Everything else is d × d work on the host.
+"""All that an algorithm may ask of the n rows. Everything else is small work on the host.
 
 A `Block` is rows in one memory, a CPU's or a GPU's. A `Pool` is one block or many. Arguments
-and results are float64 or int64 NumPy arrays, and positions count from the block's start.
+and results are float64 or int64 NumPy arrays, except those that are `Held`. Positions count from
+the block's start.
 
 Where a method takes a `basis`, rows are multiplied by it first; None leaves them as they are.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
 
@@ -16,6 +17,7 @@ from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling
 
 Summary = TypeVar("Summary")
+Held: TypeAlias = Any  # a matrix that only its `Algebra` may look into
 
 
 class Envelope(NamedTuple):
@@ -25,21 +27,67 @@ class Envelope(NamedTuple):
     running: Floats  # the running sum of the bounds
 
 
+class Algebra(Protocol):
+    """Float64 matrices of about d × d, in the memory of a block.
+
+    Of a `symmetric` one, only what `plus_gram` fills is read: at least the upper triangle.
+    """
+
+    def put(self, matrix: Floats) -> Held:
+        """The result may share the argument's memory."""
+
+    def get(self, matrix: Held) -> Floats: ...
+
+    def take(self, matrix: Held, rows: Positions, columns: Positions | None = None) -> Held: ...
+
+    def diagonal(self, matrix: Held) -> Floats: ...
+
+    def row_dots(self, left: Held, right: Held) -> Floats: ...
+
+    def add(self, target: Held, other: Held) -> Held:
+        """In place."""
+
+    def product(self, left: Held, right: Held) -> Held: ...
+
+    def dots(self, left: Held, right: Held) -> Held:
+        """left · rightᵀ"""
+
+    def subtract_product(self, target: Held, left: Held, right: Held) -> Held:
+        """target −= leftᵀ · right"""
+
+    def plus_gram(self, symmetric: Held, rows: Held, *, in_place: bool = False) -> Held:
+        """symmetric + rowsᵀ · rows"""
+
+    def times_symmetric(self, rows: Held, symmetric: Held) -> Held: ...
+
+    def solve(self, symmetric: Held, rows: Held) -> tuple[Held, Floats]:
+        """G⁻¹x and xᵀG⁻¹x for each row x. The latter is enormous if x is outside G's range."""
+
+
+class Weights(Protocol):
+    """A weight for each row of a block, laid end to end."""
+
+    total: float
+
+    def at(self, points: Floats) -> tuple[Positions, Floats]:
+        """The rows in which these sorted points fall, and their weights."""
+
+
 class Batches(Protocol):
     """A block's rows, grouped by first tick: batch b has edges[b] ≤ level < edges[b + 1]."""
 
     def rows(self, batch: int) -> Positions: ...
 
-    def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
-        """One Gram matrix for each batch."""
+    def grams(self, batches: Sequence[int], basis: Floats | None) -> Held:
+        """One Gram matrix for each batch, stacked."""
 
     def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
         """The rows x whose first odds are at most ‖x · basis · factor‖²."""
 
     def try_rows(
-        self, batches: range, basis: Floats | None, factor: Floats
-    ) -> tuple[Floats, Positions]:
-        """Both of those, which together may cost little more than one."""
+        self, batches: range, basis: Floats | None, factor: Floats | None
+    ) -> tuple[Held, Positions]:
+        """Both of those, for a sweep through all the batches. No factor means no suspects."""
 
 
 class Removals(Protocol):
@@ -61,8 +109,12 @@ class Removals(Protocol):
 class Block(Protocol):
     start: int  # the position of the first row in the pool
     shape: tuple[int, int]
+    algebra: Algebra
 
     def take(self, rows: Positions) -> Floats: ...
+
+    def fetch(self, rows: Positions, basis: Floats | None) -> Held:
+        """The same, but they stay in the block's memory."""
 
     def on_host(self) -> NDArray[Any]:
         """The same rows as a host array, for the paper's loop of one trial at a time."""
@@ -80,11 +132,17 @@ class Block(Protocol):
 
     def gram(self, basis: Floats | None) -> Floats: ...
 
+    def grams(self, groups: Sequence[Positions], basis: Floats | None) -> Held:
+        """One Gram matrix for each group of rows, stacked."""
+
     def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
         """Both from one pass, or None where that gains nothing."""
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         """‖x · factor‖² for these rows x, or for all."""
+
+    def weights(self, factor: Floats, *, exact: bool) -> Weights:
+        """Those leverages, or unless `exact`, upper bounds on them if these come cheaper."""
 
     def batches(self, clocks: Clocks, edges: Floats) -> Batches: ...
 
@@ -96,6 +154,7 @@ class Pool(Protocol):
     resident: bool  # one block, whose rows can be read in any order at no extra cost
     remote: bool  # the rows are on other machines and must stay there
     on_gpu: bool
+    sparse: bool  # held so, and too large to make dense
     n_columns: int
     precision: Floats  # the relative rounding in each column as it was given; see `precision_of`
 

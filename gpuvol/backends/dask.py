@@ -20,6 +20,7 @@ ChunkOpener = Callable[[Sequence[Any], int], Iterable[Block]]
 class DaskPool:
     resident = False
     remote = True
+    sparse = False
     on_gpu = False  # each chunk decides for itself
 
     def __init__(self, array: Any, open_chunk: ChunkOpener) -> None:

@@ -19,6 +19,7 @@ class DerivedPool:
     """Each block is remade when a pass comes to it, wherever it lives."""
 
     resident = False
+    sparse = False
 
     def __init__(
         self, pool: Pool, excluded: Positions = NO_ROWS, scaling: Scaling | None = None
@@ -54,6 +55,10 @@ class DerivedPool:
         return _remade(block, slice(0, block.shape[0]), self._excluded, self._scaling)
 
     def copied_if_small(self) -> Pool:
+        if self._pool.sparse and not (self._scaling and self._scaling.means.any()):
+            block = self._pool.as_block()
+            block = _remade(block, slice(0, block.shape[0]), self._excluded, self._scaling)
+            return ResidentPool(block, self.precision, sparse=True)
         n_bytes = 8 * self.n_rows * self.n_columns if self._pool.resident else np.inf
         if n_bytes > COPY_BYTES or not memory.fits(2 * n_bytes):
             return self

@@ -9,6 +9,11 @@ from numpy.typing import NDArray
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import DTYPES, Floats, Positions, precision_of
 
+NEVER_DENSE = (
+    "'regvol' and 'sequential' would make all of this sparse matrix dense; "
+    "use method='auto', which draws from the same law"
+)
+
 
 def require_room_for_copy(shape: tuple[int, int]) -> None:
     memory.require(
@@ -33,13 +38,14 @@ class Reader(ABC):
     def take(self, rows: Positions) -> Floats:
         """These rows, which are sorted and distinct, on the host."""
 
+    def as_stored(self) -> NDArray[Any] | None:
+        """All rows, if they are one array already."""
+        return None
+
     def whole(self) -> Any:
         """All rows as a dense array."""
         if not self.may_be_dense:
-            raise ValueError(
-                "'regvol' and 'sequential' would make all of this sparse matrix dense; "
-                "use method='auto', which draws from the same law"
-            )
+            raise ValueError(NEVER_DENSE)
         require_room_for_copy(self.shape)
         return self.read(slice(None))
 
@@ -57,6 +63,9 @@ class ArrayReader(Reader):
 
     def take(self, rows: Positions) -> Floats:
         return np.ascontiguousarray(self._array[rows], dtype=np.float64)
+
+    def as_stored(self) -> NDArray[Any]:
+        return self._array
 
     def whole(self) -> NDArray[Any]:
         return self._array if self._array.dtype in DTYPES else super().whole()

@@ -14,9 +14,14 @@ class ResidentPool:
     knows_n_rows = True
 
     def __init__(
-        self, block: Block, precision: Floats | float = 0.0, *, on_gpu: bool = False
+        self,
+        block: Block,
+        precision: Floats | float = 0.0,
+        *,
+        on_gpu: bool = False,
+        sparse: bool = False,
     ) -> None:
-        self._block, self.on_gpu = block, on_gpu
+        self._block, self.on_gpu, self.sparse = block, on_gpu, sparse
         self.n_rows, self.n_columns = block.shape
         self.precision: Floats = np.broadcast_to(precision, self.n_columns)
 

@@ -10,7 +10,7 @@ from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.counter_rng import uniform
 
-SHAPES = ((131, 1), (300, 8), (389, 37))  # ragged against every tile
+SHAPES = ((131, 1), (300, 8), (389, 53))  # ragged against every tile
 _START, _STEPS = 1 << 33, range(6)
 
 
@@ -44,6 +44,16 @@ def _comparisons(block: Block, X: Floats, basis: Floats | None) -> Iterator[tupl
     yield "gather", block.take(np.arange(len(X))[::-3].copy()), X[::-3]
     yield "gram", block.gram(basis), Y.T @ Y
     yield "leverages", block.leverages(root if basis is None else basis @ root), leverages
+
+    groups = [np.arange(1, len(X), 2), np.arange(0), np.arange(len(X))[::-3].copy()]
+    expected = np.array([Y[rows].T @ Y[rows] for rows in groups])
+    yield "grams", block.algebra.get(block.grams(groups, basis)), expected
+    rows = block.fetch(np.arange(5), basis)
+    gram = block.algebra.plus_gram(block.algebra.put(Y[5:].T @ Y[5:]), rows)
+    yield "solve", block.algebra.solve(gram, rows)[1], leverages[:5]
+    weights = block.weights(root if basis is None else basis @ root, exact=False)
+    drawn, bounds = weights.at(np.linspace(0, weights.total, 99, endpoint=False))
+    yield "bounds", bounds, np.clip(bounds, leverages[drawn], 1.01 * leverages[drawn])
 
     clocks, edges = Clocks(7, _START + np.array([2])), np.array([0, 0.1, 0.1, 0.5, 1])
     levels = clocks.first_ticks(_START, _START + len(X))

@@ -16,6 +16,7 @@ from gpuvol.runtime.memory import block_rows
 class StreamedPool:
     resident = False
     remote = False
+    sparse = False
     knows_n_rows = True
 
     def __init__(

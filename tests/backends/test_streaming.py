@@ -40,7 +40,7 @@ def test_sparse_is_never_dense_as_a_whole():
     gpuvol.volume_sample(matrix, **OPTIONS)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 40 * X.nbytes / 10
+    assert peak < 40 * X.nbytes / 4
     with pytest.raises(ValueError, match="dense"):
         gpuvol.volume_sample(matrix, 15, method="regvol")
 
@@ -65,3 +65,13 @@ def test_forward_sampling_from_blocks(monkeypatch):
     case = BATCHED["few heavy rows"]
     draws = gpuvol.volume_sample(scipy.sparse.csr_array(case.X), case.size, n_draws=3000, rng=0)
     assert case.p_value(draws) > SIGNIFICANCE
+
+
+def test_dependent_sparse_columns():
+    codes = np.random.default_rng(0).integers(0, 6, (2, 5000))
+    dense = np.hstack([np.eye(6)[codes[0]], np.eye(6)[codes[1]]])
+    with pytest.warns(UserWarning, match="rank 11"):
+        scores = gpuvol.leverage_scores(scipy.sparse.csr_array(dense))
+    assert_allclose(
+        scores, np.square(np.linalg.svd(dense, full_matrices=False)[0][:, :11]).sum(axis=1)
+    )

@@ -140,6 +140,12 @@ class ndarray:
     def max(self, axis):
         return _allocated(_data(self).max(axis=axis))
 
+    def cumsum(self, axis):
+        return _allocated(_data(self).cumsum(axis=axis))
+
+    def diagonal(self):
+        return ndarray(self._data.diagonal(), self.device.id)
+
     def min(self, axis):
         return _allocated(_data(self).min(axis=axis))
 
@@ -147,7 +153,7 @@ class ndarray:
         return _allocated(_data(self).sum(axis=axis))
 
     def get(self):
-        counts.update(["calls", "syncs"])
+        counts.update(calls=1, syncs=1, downloaded=self.size)
         return _data(self).copy()
 
     def set(self, arr):
@@ -201,8 +207,8 @@ def argsort(a):
     return _compute(lambda values: np.argsort(values, kind="stable"), a)
 
 
-def searchsorted(a, v):
-    return _compute(np.searchsorted, a, v)
+def searchsorted(a, v, side="left"):
+    return _compute(lambda a, v: np.searchsorted(a, v, side), a, v)
 
 
 def _silently(function):
@@ -263,7 +269,12 @@ cuda = SimpleNamespace(
     runtime=SimpleNamespace(
         getDevice=_current,
         getDeviceCount=lambda: 2,
-        getDeviceProperties=lambda device: {"name": b"CPU harness", "major": 0, "minor": 0},
+        getDeviceProperties=lambda device: {
+            "name": b"CPU harness",
+            "major": 9,
+            "minor": 0,
+            "multiProcessorCount": 100,
+        },
         memGetInfo=lambda: (_state.free_bytes, 8 << 30),
         pointerGetAttributes=lambda pointer: SimpleNamespace(device=pointer.device.id),
     ),

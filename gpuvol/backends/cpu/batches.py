@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.host.linalg import through
-from gpuvol.host.matrix import Matrix
+from gpuvol.host.matrix import Rowwise
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.jit import compiled
@@ -20,9 +20,9 @@ _GUIDE_CELLS = 4096
 
 
 class CpuBatches:
-    def __init__(self, matrix: Matrix, start: int, clocks: Clocks, edges: Floats) -> None:
+    def __init__(self, matrix: Rowwise, start: int, clocks: Clocks, edges: Floats) -> None:
         self._matrix, self._start, self._clocks = matrix, start, clocks
-        self._order, self._bounds = _sort_by_batch(clocks, start, len(matrix.array), edges)
+        self._order, self._bounds = _sort_by_batch(clocks, start, matrix.shape[0], edges)
 
     def rows(self, batch: int) -> Positions:
         return self._order[self._bounds[batch] : self._bounds[batch + 1]]
@@ -32,13 +32,17 @@ class CpuBatches:
 
     def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
         rows = self._order[self._bounds[batches.start] : self._bounds[batches.stop]]
-        return rows[self._odds(rows) <= self._matrix.leverages(rows, through(basis, factor))]
+        odds, factor = self._odds(rows), through(basis, factor)
+        if basis is None and self._matrix.has_cheap_bounds:
+            hopeful = ~(odds > self._matrix.bounds(rows, factor))
+            rows, odds = rows[hopeful], odds[hopeful]
+        return rows[odds <= self._matrix.leverages(rows, factor)]
 
     def try_rows(
-        self, batches: range, basis: Floats | None, factor: Floats
+        self, batches: range, basis: Floats | None, factor: Floats | None
     ) -> tuple[Floats, Positions]:
         groups = [self.rows(batch) for batch in batches]
-        return self._matrix.try_rows(groups, basis, factor, self._odds)
+        return self._matrix.try_rows(groups, basis, factor, None if factor is None else self._odds)
 
     def _odds(self, rows: Positions) -> Floats:
         return self._clocks.first_odds(rows + self._start)

@@ -1,5 +1,6 @@
 """A block of rows in host memory."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,60 @@ from numpy.typing import NDArray
 from gpuvol.backends.cpu import standardize
 from gpuvol.backends.cpu.batches import CpuBatches
 from gpuvol.backends.cpu.envelope import gram_and_envelope
-from gpuvol.host.matrix import Matrix
+from gpuvol.host.algebra import HOST
+from gpuvol.host.matrix import Matrix, Rowwise
 from gpuvol.host.removals import CpuRemovals
-from gpuvol.protocol import Envelope
+from gpuvol.protocol import Algebra, Envelope
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling
 
 
-class CpuBlock:
-    def __init__(self, array: NDArray[Any], start: int = 0) -> None:
-        self.matrix = Matrix(array)
-        self.start = start
-        self.shape: tuple[int, int] = array.shape
+class HostWeights:
+    def __init__(self, weights: Floats) -> None:
+        self._weights, self._running = weights, weights.cumsum()
+        self.total = float(self._running[-1:].sum())
+
+    def at(self, points: Floats) -> tuple[Positions, Floats]:
+        rows = self._running.searchsorted(points, side="right")
+        return rows, self._weights[rows]
+
+
+class HostBlock:
+    """What dense and sparse blocks share."""
+
+    algebra: Algebra = HOST
+
+    def __init__(self, matrix: Rowwise, start: int) -> None:
+        self._rows, self.start, self.shape = matrix, start, matrix.shape
 
     def take(self, rows: Positions) -> Floats:
-        return self.matrix.take(rows)
+        return self._rows.take(rows)
+
+    def fetch(self, rows: Positions, basis: Floats | None) -> Floats:
+        return self.take(rows) if basis is None else HOST.product(self.take(rows), basis)
+
+    def gram(self, basis: Floats | None) -> Floats:
+        return self._rows.grams([range(self.shape[0])], basis)[0]
+
+    def grams(self, groups: Sequence[Positions], basis: Floats | None) -> Floats:
+        return self._rows.grams(groups, basis)
+
+    def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
+        return self._rows.leverages(range(self.shape[0]) if rows is None else rows, factor)
+
+    def weights(self, factor: Floats, *, exact: bool) -> HostWeights:
+        find = self._rows.leverages if exact else self._rows.bounds
+        return HostWeights(find(range(self.shape[0]), factor))
+
+    def batches(self, clocks: Clocks, edges: Floats) -> CpuBatches:
+        return CpuBatches(self._rows, self.start, clocks, edges)
+
+
+class CpuBlock(HostBlock):
+    def __init__(self, array: NDArray[Any], start: int = 0) -> None:
+        self.matrix = Matrix(array)
+        super().__init__(self.matrix, start)
 
     def on_host(self) -> NDArray[Any]:
         return self.matrix.array
@@ -44,17 +83,8 @@ class CpuBlock:
         with np.errstate(all="ignore"):
             return self.matrix.array @ matrix
 
-    def gram(self, basis: Floats | None) -> Floats:
-        return self.matrix.grams([range(self.shape[0])], basis)[0]
-
     def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
         return gram_and_envelope(self.matrix)
-
-    def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
-        return self.matrix.leverages(range(self.shape[0]) if rows is None else rows, factor)
-
-    def batches(self, clocks: Clocks, edges: Floats) -> CpuBatches:
-        return CpuBatches(self.matrix, self.start, clocks, edges)
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CpuRemovals:
         return CpuRemovals(self.matrix, alive, keys, basis)

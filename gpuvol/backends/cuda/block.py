@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import launch
+from gpuvol.backends.cuda.algebra import CudaAlgebra
+from gpuvol.backends.cuda.batches import CudaBatches, gram_by_cublas, grams_of_groups, single_factor
 from gpuvol.backends.cuda.device import current_device, on_device, storage_type, to_device, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, upload
 from gpuvol.backends.cuda.pieces import pieces
 from gpuvol.backends.cuda.removals import CudaRemovals
+from gpuvol.backends.cuda.weights import CudaWeights
 from gpuvol.backends.readers import require_room_for_copy
-from gpuvol.host.linalg import through
+from gpuvol.protocol import Algebra
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling
@@ -29,6 +32,7 @@ class CudaBlock:
         with on_device(self.device):
             self.X = array if array.dtype == dtype else array.astype(dtype)
         self.start = start
+        self.algebra: Algebra = CudaAlgebra(self.device)
         self.shape: tuple[int, int] = array.shape
 
     def take(self, rows: Positions) -> Floats:
@@ -37,6 +41,11 @@ class CudaBlock:
             for span, piece in pieces(self.X, upload(rows), None):
                 out[span] = piece.get()
         return out
+
+    def fetch(self, rows: Positions, basis: Floats | None) -> DeviceArray:
+        with on_device(self.device):
+            values = launch.gather(self.X, upload(rows))
+            return values if basis is None else values @ upload(basis)
 
     def on_host(self) -> NDArray[Any]:
         require_room_for_copy(self.shape)
@@ -68,7 +77,12 @@ class CudaBlock:
 
     def gram(self, basis: Floats | None) -> Floats:
         with on_device(self.device):
-            return _grams(self.X, [None], basis)[0]
+            return gram_by_cublas(self.X, None, basis).get()
+
+    def grams(self, groups: Sequence[Positions], basis: Floats | None) -> DeviceArray:
+        with on_device(self.device):
+            rows, ends = upload(np.concatenate(groups)), np.cumsum([0, *map(len, groups)]).tolist()
+            return grams_of_groups(self.X, rows, ends, basis)
 
     def gram_and_envelope(self) -> None:
         return None
@@ -78,47 +92,18 @@ class CudaBlock:
             X = self.X if rows is None else launch.gather(self.X, upload(rows))
             return launch.leverages(X, factor[None]).get()[0]
 
-    def batches(self, clocks: Clocks, edges: Floats) -> "CudaBatches":
-        return CudaBatches(self, clocks, edges)
+    def weights(self, factor: Floats, *, exact: bool) -> CudaWeights:
+        single = None if exact else single_factor(self.X, factor)
+        with on_device(self.device):
+            if single:
+                return CudaWeights(launch.bounds(self.X, None, single))
+            return CudaWeights(launch.leverages(self.X, factor[None])[0])
+
+    def batches(self, clocks: Clocks, edges: Floats) -> CudaBatches:
+        return CudaBatches(self.X, self.start, clocks, edges)
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CudaRemovals:
         return CudaRemovals(self.X, alive, keys, basis)
-
-
-class CudaBatches:
-    def __init__(self, block: CudaBlock, clocks: Clocks, edges: Floats) -> None:
-        self._block, self._key = block, clocks.key
-        start, n_rows = block.start, block.shape[0]
-        with on_device(block.device):
-            labels = launch.batch_labels(clocks.key, start, n_rows, edges)
-            if (kept := clocks.kept_within(start, start + n_rows)).size:
-                labels[upload(kept)] = len(edges) - 1  # past the last batch
-            self._order = cupy.argsort(labels)  # stable, so the sums below repeat exactly
-            firsts = cupy.arange(len(edges), dtype=np.int32)
-            self._bounds: list[int] = cupy.searchsorted(labels[self._order], firsts).get().tolist()
-
-    def _between(self, first: int, stop: int) -> DeviceArray:
-        return self._order[self._bounds[first] : self._bounds[stop]]
-
-    def rows(self, batch: int) -> Positions:
-        return to_host(self._between(batch, batch + 1))
-
-    def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
-        with on_device(self._block.device):
-            return _grams(self._block.X, [self._between(b, b + 1) for b in batches], basis)
-
-    def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
-        block, rows = self._block, self._between(batches.start, batches.stop)
-        with on_device(block.device):
-            suspect = launch.first_trials(
-                block.X, rows, through(basis, factor), self._key, block.start
-            )
-            return rows[suspect].get()
-
-    def try_rows(
-        self, batches: range, basis: Floats | None, factor: Floats
-    ) -> tuple[Floats, Positions]:
-        return self.grams(batches, basis), self.suspects(batches, basis, factor)
 
 
 def _moments(piece: DeviceArray) -> Moments:
@@ -132,14 +117,3 @@ def _moments(piece: DeviceArray) -> Moments:
         gaps = cupy.where(blank, 0.0, (piece - upload(mean)) / upload(unit))
         spread = np.sqrt((gaps * gaps).sum(axis=0).get() / filled) * unit
     return Moments(filled.astype(np.float64), mean, np.where(high > low, spread, 0), low, high)
-
-
-def _grams(X: DeviceArray, groups: Sequence[DeviceArray | None], basis: Floats | None) -> Floats:
-    order = X.shape[1] if basis is None else basis.shape[1]
-    device_basis = None if basis is None else upload(basis)
-    grams = cupy.zeros((len(groups), order, order), dtype=np.float64)
-    for index, rows in enumerate(groups):
-        gram = grams[index]
-        for _, piece in pieces(X, rows, device_basis):
-            gram += piece.T @ piece
-    return grams.get()

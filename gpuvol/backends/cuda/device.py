@@ -82,10 +82,17 @@ def storage_type(dtype: np.dtype[Any]) -> type:
 
 def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
     n_rows, n_columns = reader.shape
-    dtype = np.dtype(storage_type(reader.read(slice(0, 1)).dtype))
+    stored = reader.as_stored()
+    dtype = np.dtype(storage_type((reader.read(slice(0, 1)) if stored is None else stored).dtype))
     with on_device(current_device()):
         if n_rows * (n_columns * dtype.itemsize + _BYTES_PER_ROW) + 3 * PIECE_BYTES > free_bytes():
             return None
+        if stored is not None and stored.dtype == dtype and stored.flags.forc:
+            # Straight from the caller's memory. The kernels read either order.
+            lying = np.asarray(stored if stored.flags.c_contiguous else stored.T)
+            X = cupy.empty(lying.shape, dtype=dtype)
+            X.set(lying)
+            return X if stored.flags.c_contiguous else X.T
         X = cupy.empty(reader.shape, dtype=dtype)
         for rows in spans(n_rows, block_rows(n_columns)):  # so the host never copies all of X
             X[rows].set(np.ascontiguousarray(reader.read(rows), dtype=dtype))
