@@ -52,10 +52,15 @@ def choose(
     elif lam is None:
         lam = sampling_lam(features, n_labels)
     penalties = features.design.penalties(lam)
-    plan = plan_for(features.pool, lam=penalties, keep=labelled, exclude=excluded, method=method)
-    prepared = plan.prepare() if with_rank else None
+    plan = plan_for(
+        features.uncentred or features.pool,
+        lam=penalties,
+        keep=labelled,
+        exclude=excluded,
+        method=method,
+    )
     with progress_bar(1, show=progress) as report:
-        if prepared:
+        if prepared := plan.prepare() if with_rank else None:
             draws, order = plan.draw(prepared, count, 1, rng, report), prepared.coordinates.rank
         else:
             draws, order = plan.draw_once(count, 1, rng, report)

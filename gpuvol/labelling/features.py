@@ -23,6 +23,7 @@ _TYPICAL_ROWS, _TYPICAL_ENTRIES = 2000, 1 << 23
 class Features:
     design: Design  # without its X
     pool: Pool
+    uncentred: Pool | None = None  # stays sparse, and beside a free intercept has the same law
 
     @classmethod
     def of_design(cls, design: Design, backend: str, method: str = "auto") -> "Features":
@@ -49,7 +50,11 @@ class Features:
         verdicts |= {encoder.column: encoder for encoder in kept}
         blanks = dict(zip(names, map(int, n_blanks), strict=True))
         design = Design(None, describe(Header(names, "X"), verdicts, blanks, "fill"), kept)
-        return cls(design, DerivedPool(given, scaling=scaling).copied_if_small())
+        centred = DerivedPool(given, scaling=scaling)
+        if not given.sparse or n_blanks.any():
+            return cls(design, centred.copied_if_small())
+        uncentred = DerivedPool(given, scaling=scaling._replace(means=np.zeros(len(columns))))
+        return cls(design, centred, uncentred.copied_if_small())
 
     def take(self, rows: Positions) -> Floats:
         """Without the intercept's column."""

@@ -3,7 +3,7 @@
 A size-s volume sample is a size-d one plus s − d of the other rows, chosen uniformly. The d
 rows come one at a time: propose a row in proportion to its leverage, and accept it with the
 share of its whitened length that the rows chosen so far do not span (Barthelmé, Tremblay and
-Amblard, AISTATS 2023).
+Amblard, AISTATS 2023). An upper bound on the leverage serves as well, if the share is taken of it.
 """
 
 from functools import partial
@@ -11,17 +11,22 @@ from math import log, sqrt
 
 import numpy as np
 
+from gpuvol.host.algebra import HOST
 from gpuvol.host.chain_rule import finished_draws
+from gpuvol.protocol import Block, Held
 from gpuvol.runtime.arrays import Positions, others_at, spans
 from gpuvol.runtime.counter_rng import new_key, uniform
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.progress import Report
 from gpuvol.runtime.threads import parallel_map
+from gpuvol.sampling.blocked.chain_rule import ChainRule
 from gpuvol.sampling.preparation.leverages import rounds
 from gpuvol.sampling.preparation.prepared import Prepared
 
 _ROUNDING = 1e-18  # a chosen row keeps no more than this share of its length, and must fail
+_ROUNDING_IN_BLOCKS = 1e-12  # where lengths come from subtracting squares
 _WORK_PER_TASK = 1 << 23
+BLOCKED_FROM = 192  # columns
 
 
 def forward(
@@ -63,6 +68,8 @@ def spanning_rows(
     coordinates, rank = prepared.coordinates, prepared.rank
     if not rank or not n_draws:
         return np.empty((n_draws, rank), dtype=np.int64)
+    if rank >= BLOCKED_FROM:
+        return np.sort(_in_blocks(prepared, n_draws, rng, report), axis=1)
     start = prepared.whitener.T if coordinates.basis is None else np.eye(rank)
     # Proposals are counted as a coupon collector's are.
     mean, spread = rank * (log(rank + 0.5) + np.euler_gamma), 1.3 * rank
@@ -73,10 +80,13 @@ def spanning_rows(
         wanted = min(missing, max(1, int(room / (8 * mean * (len(prepared.whitener) + 4)))))
         n_tasks = -(-wanted // draws_per_task)
         count = int((wanted + n_tasks - 1) * mean + margin * sqrt(wanted) * spread) + 1
-        positions, leverages, rows = prepared.leverages.propose(count, rng, with_rows=True)
+        positions, weights, rows = prepared.leverages.propose(
+            count, rng, with_rows=True, exact=False
+        )
+        count = len(positions)
         rows, thresholds = (
             coordinates.convert(rows),
-            np.maximum(rng.random(count), _ROUNDING) * leverages,
+            np.maximum(rng.random(count), _ROUNDING) * weights,
         )
         tasks = [(positions[s], rows[s], thresholds[s]) for s in spans(count, -(-count // n_tasks))]
         run = partial(finished_draws, start, wanted)
@@ -84,3 +94,26 @@ def spanning_rows(
             draws.extend(finished)
             report(len(finished))
     return np.sort(draws[:n_draws], axis=1)
+
+
+def _in_blocks(
+    prepared: Prepared, n_draws: int, rng: np.random.Generator, report: Report
+) -> list[Positions]:
+    leverages, rank, block = prepared.leverages, prepared.rank, prepared.leverages.block
+    chain = ChainRule(block.algebra if block else HOST, prepared.whitener)
+    each = rank * (log(rank) + np.euler_gamma + 1.3 * min(leverages.margin, 3))
+    most = 4 * leverages.room // (8 * (4 if block else len(prepared.whitener)))
+    draws: list[Positions] = []
+    for _ in rounds(lambda: (n_draws - len(draws) - 1) * rank + chain.n_missing):
+        count = int(min((n_draws - len(draws)) * each, most)) + 1
+        positions, weights, rows = leverages.propose(count, rng, with_rows=not block, exact=False)
+        thresholds = np.maximum(rng.random(len(positions)), _ROUNDING_IN_BLOCKS) * weights
+        fetch = partial(_fetch, block, positions) if block else rows.__getitem__
+        finished = chain.feed(positions, thresholds, fetch, n_draws - len(draws))
+        draws.extend(finished)
+        report(len(finished))
+    return draws
+
+
+def _fetch(block: Block, positions: Positions, span: slice) -> Held:
+    return block.fetch(positions[span], None)

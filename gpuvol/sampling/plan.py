@@ -11,7 +11,7 @@ from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.progress import Report
 from gpuvol.sampling.batched.draws import in_batches, with_no_batches
-from gpuvol.sampling.batched.schedule import Schedule, handover_size, schedule_for
+from gpuvol.sampling.batched.schedule import BLOCKED_FROM, Schedule, handover_size, schedule_for
 from gpuvol.sampling.fastregvol import sequential
 from gpuvol.sampling.forward import forward
 from gpuvol.sampling.preparation import spectrum, wide
@@ -131,9 +131,11 @@ def fastest(problem: Problem, size: int) -> str:
     if problem.is_plain:
         return "forward"
     pool, schedule = problem.pool, _batches(problem, size)
-    if pool.resident and schedule and not memory.fits(schedule.working_bytes(pool.n_columns)):
+    if not pool.resident or pool.sparse:
+        return "fastregvol"
+    if schedule and not memory.fits(schedule.working_bytes(pool.n_columns)):
         return "sequential"
-    if not pool.resident or pool.on_gpu:
+    if pool.on_gpu or pool.n_columns >= BLOCKED_FROM:
         return "fastregvol"
     # Measured: with fewer removals than this, the batches' factorizations do not pay.
     few = problem.n_candidates - size < 16_000 + 600_000 / pool.n_columns

@@ -66,6 +66,8 @@ class Coordinates:
 
     @cached_property
     def regularizer(self) -> Floats:
+        if np.count_nonzero(self.root, axis=1).max(initial=0) <= 1:
+            return np.diag(np.square(self.root).sum(axis=0))  # a plain ridge needs no product
         return self.root.T @ self.root
 
     def convert(self, stored_rows: Floats) -> Floats:

@@ -19,9 +19,11 @@ def leverage_draws(
     """
     rank = prepared.coordinates.order
     n_independent = size - rank if spanning else size
-    proposals = prepared.leverages.propose(n_draws * n_independent, rng, with_rows=False)
+    proposals = prepared.leverages.propose(
+        n_draws * n_independent, rng, with_rows=False, exact=True
+    )
     rows = proposals.positions.reshape(n_draws, n_independent)
-    leverages = proposals.leverages.reshape(n_draws, n_independent)
+    leverages = proposals.weights.reshape(n_draws, n_independent)
     if spanning:
         cores = spanning_rows(prepared, n_draws, rng, silent)
         whitened = prepared.problem.pool.take(cores.ravel()) @ prepared.whitener

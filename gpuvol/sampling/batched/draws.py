@@ -3,8 +3,8 @@
 Give every row a Poisson clock. At each tick the row is tried, and removed with probability
 h = 1 − leverage. Each row alive is equally likely to tick next, so this is the paper's loop,
 but all first ticks are known ahead and nearly all of them remove their row. `sweep` finds the
-few that may not, and `settle` follows those in time order. The clocks are memoryless, so the
-sequential loop can finish from the rows alive when they stop.
+few that may not, and `settle` follows those in time order. The clocks are memoryless, so
+other trials can finish from the rows alive when they stop.
 """
 
 from contextlib import suppress
@@ -17,9 +17,12 @@ from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.counter_rng import new_key
 from gpuvol.runtime.progress import Report
+from gpuvol.sampling.batched import schedule as schedules
 from gpuvol.sampling.batched.schedule import Schedule
 from gpuvol.sampling.batched.settle import STILL_ALIVE, Suspects, Timeline, settle
-from gpuvol.sampling.batched.sweep import Gathered, batch_grams, sweep
+from gpuvol.sampling.batched.sweep import Swept, grams_of, grams_of_pieces, sweep
+from gpuvol.sampling.blocked.removals import remove_in_blocks
+from gpuvol.sampling.blocked.rows import RowSource
 from gpuvol.sampling.fastregvol import sequential_on_rows
 from gpuvol.sampling.preparation.first_pass import first_pass
 from gpuvol.sampling.preparation.prepared import Prepared, whiten
@@ -32,9 +35,31 @@ def with_no_batches(
     prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: Report
 ) -> Positions:
     """For a pool so small that the clocks would stop at once."""
-    coordinates, alive = prepared.coordinates, prepared.problem.candidates()
-    rows = coordinates.convert(prepared.problem.pool.take(alive))
-    return alive[[sequential_on_rows(rows, coordinates.root, size, rng) for _ in range(n_draws)]]
+    problem, coordinates, block = prepared.problem, prepared.coordinates, prepared.leverages.block
+    alive = problem.candidates()
+    if block:
+        source = RowSource.in_place(block, coordinates.basis)
+    else:
+        source = RowSource.on_host(alive, coordinates.convert(problem.pool.take(alive)))
+    root = prepared.whitener if coordinates.basis is None else np.eye(coordinates.order)
+    return np.array(
+        [_finish(source, coordinates, alive, root, size, rng, report) for _ in range(n_draws)]
+    )
+
+
+def _finish(
+    source: RowSource,
+    coordinates: Coordinates,
+    alive: Positions,
+    root_of_z: Floats | None,
+    size: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> Positions:
+    if coordinates.order >= schedules.BLOCKED_FROM:
+        return remove_in_blocks(source, coordinates, alive, root_of_z, size, rng, report)
+    rows = source.algebra.get(source.fetch(alive))
+    return alive[sequential_on_rows(rows, coordinates.root, size, rng)]
 
 
 def in_batches(
@@ -56,15 +81,28 @@ def in_batches(
             swept = sweep(problem.pool, coordinates, clocks, schedule, report)
         alive = alive_when_clocks_stop(problem, coordinates, clocks, schedule, swept, size)
         if len(alive) > size:
-            gathered = swept[1]
+            source, root = swept.source, None
             if schedule.hands_over:
-                rows = gathered.rows[gathered.positions.searchsorted(alive)]
-            else:
-                rows = coordinates.convert(problem.pool.take(alive))
-            alive = alive[sequential_on_rows(rows, coordinates.root, size, rng)]
+                root = _root_at_horizon(swept, alive, clocks, schedule)
+            elif not schedule.in_place:
+                source = RowSource.on_host(alive, coordinates.convert(problem.pool.take(alive)))
+            del swept  # with many columns, its Gram matrices are most of a draw's memory
+            alive = _finish(
+                source, coordinates, alive, root, size, rng, lambda s: report(s * schedule.horizon)
+            )
         draws.append(alive)
     assert coordinates is not None
     return np.array(draws), coordinates
+
+
+def _root_at_horizon(swept: Swept, alive: Positions, clocks: Clocks, schedule: Schedule) -> Floats:
+    """T with T Tᵀ = Z. The sweep has summed all the rows alive but the few that survived a tick."""
+    algebra, survivors = (
+        swept.source.algebra,
+        alive[clocks.first_ticks_of(alive) >= schedule.horizon],
+    )
+    gram = algebra.plus_gram(swept.unticked[1], swept.source.fetch(survivors))
+    return linalg.inverse_root(algebra.get(gram))
 
 
 def alive_when_clocks_stop(
@@ -72,44 +110,48 @@ def alive_when_clocks_stop(
     coordinates: Coordinates,
     clocks: Clocks,
     schedule: Schedule,
-    swept: tuple[list[Floats], Gathered],
+    swept: Swept,
     size: int,
 ) -> Positions:
     """The rows alive at the horizon, or at the moment `size` are left if that comes first."""
-    unticked, gathered = swept
-    first_ticks = clocks.first_ticks_of(gathered.positions)
+    first_ticks = clocks.first_ticks_of(swept.positions)
     tried = first_ticks >= schedule.horizon
-    positions = gathered.positions[tried]
-    suspects = Suspects(positions.tolist(), gathered.rows[tried], first_ticks[tried])
-    grams_between = partial(batch_grams, problem.pool, coordinates, clocks)
+    positions = swept.positions[tried]
+    suspects = Suspects(positions, swept.source.fetch(positions), first_ticks[tried])
     # Times of removal matter if the draw may end before the horizon. Asking for them also
     # settles everything in one pass, which suits a pool that is costly to read.
     exact_times = np.count_nonzero(~tried) < size or not schedule.in_place
-    timeline = Timeline(schedule.edges, unticked, grams_between)
+    grams_between = partial(grams_of_pieces, problem.pool, coordinates, clocks, schedule, swept)
+    timeline = Timeline(
+        swept.source.algebra, coordinates.order, schedule.edges, swept.unticked, grams_between
+    )
     removed_at = settle(suspects, clocks.key, timeline, exact_times=bool(exact_times))
     if schedule.hands_over:
         alive = ~tried
         alive[tried] = removed_at == STILL_ALIVE
         if alive.sum() >= size:
-            return gathered.positions[alive]
+            return swept.positions[alive]
     return _last_alive(problem, clocks, schedule.horizon, positions, removed_at, size)
 
 
 def _first_sweep(
     problem: Problem, clocks: Clocks, schedule: Schedule, report: Report
-) -> tuple[Coordinates, tuple[list[Floats], Gathered]]:
+) -> tuple[Coordinates, Swept]:
     """The sweep sums XᵀX anyway, so well-conditioned columns need no pass of their own."""
     pool, every = problem.pool, range(schedule.n_batches)
     if schedule.in_place:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             coordinates = Coordinates.as_stored(pool.take(problem.keep), problem.penalties)
             swept = sweep(pool, coordinates, clocks, schedule, report)
-            if linalg.trusted_cholesky(swept[0][-1], pool.precision):
+            if linalg.trusted_cholesky(
+                swept.source.algebra.get(swept.unticked[-1]), pool.precision
+            ):
                 return coordinates, swept
+            del swept
         # The pass below finds better coordinates, or says what is wrong with X.
         found, grams = first_pass(problem), None
     else:
-        found = first_pass(problem, lambda b: b.batches(clocks, schedule.edges).grams(every, None))
+        found = first_pass(problem, partial(grams_of, clocks, schedule.edges, every, None))
         grams = found.extra
     coordinates = whiten(problem, found)[0]
     grams = grams if coordinates.basis is None else None

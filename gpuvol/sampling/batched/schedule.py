@@ -7,7 +7,10 @@ import numpy as np
 
 from gpuvol.runtime.arrays import Floats, spans
 
+BLOCKED_FROM = 160  # columns: the last rows then go a block of trials at a time
+
 _DURATION = 1.4
+_BLOCKED_ROWS_PER_COLUMN = 10
 _STAGE_DURATION = 0.8  # a factor serves while the rows alive fall by exp of this
 
 
@@ -34,12 +37,18 @@ class Schedule:
 
     def working_bytes(self, n_columns: int) -> int:
         """Roughly the Gram matrices that one draw holds at once."""
+        if self.in_place:
+            return 8 * n_columns**2 * (len(self.edges) + 16)
         n_open_ticks = n_columns * np.square(np.diff(np.log(self.edges[1:]))).sum()
-        return int(8 * n_columns**2 * (2 * len(self.edges) + n_open_ticks))
+        return int(
+            8 * n_columns**2 * (2 * len(self.edges) + n_open_ticks + 2 * _BLOCKED_ROWS_PER_COLUMN)
+        )
 
 
 def handover_size(n_columns: int) -> int:
-    """Below this many rows, a batch's factorizations cost more than its trials one by one."""
+    """Below this many rows, a batch's factorizations cost more than its trials."""
+    if n_columns >= BLOCKED_FROM:
+        return _BLOCKED_ROWS_PER_COLUMN * n_columns
     return max(16, min(n_columns**2 // 4, 2000 + 4 * n_columns))
 
 

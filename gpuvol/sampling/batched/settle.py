@@ -7,17 +7,20 @@ sums the exact Gram matrix at each of them.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuvol.host.linalg import solve_rows, squared_norms
-from gpuvol.runtime.arrays import Floats
+from gpuvol.protocol import Algebra, Held
+from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import tick_factor, tick_odds
+from gpuvol.runtime.jit import compiled
 
 STILL_ALIVE = -1.0  # as a level of removal: later than any tick
 
 _TINY = 1e-100  # far below the smallest odds, which are 2⁻⁵³
+_SHARED_DURATION = 0.25  # batches share the Gram matrix of the suspects that are idle this long
 
 
 class OpenTick(NamedTuple):
@@ -28,17 +31,19 @@ class OpenTick(NamedTuple):
 
 
 class Suspects(NamedTuple):
-    positions: list[int]
-    rows: Floats
+    positions: Positions
+    rows: Held
     first_ticks: Floats
 
 
 class Timeline(NamedTuple):
     """What is known of the rows that have not ticked yet."""
 
+    algebra: Algebra
+    order: int
     edges: Floats
-    unticked: list[Floats]
-    grams_between: Callable[[Floats, list[int]], Floats]  # (cuts, pieces): one pass over X
+    unticked: list[Held]
+    grams_between: Callable[[Floats, list[int]], Iterator[Held]]  # (cuts, pieces): reads X
 
 
 def settle(suspects: Suspects, key: int, timeline: Timeline, *, exact_times: bool) -> Floats:
@@ -47,7 +52,7 @@ def settle(suspects: Suspects, key: int, timeline: Timeline, *, exact_times: boo
     Most open ticks belong to rows that surely go at a later one. Unless `exact_times` is set,
     those are left open, and their rows get the later level, except where a fate hangs on them.
     """
-    rows = suspects.rows
+    algebra = timeline.algebra
     removed_at, still_open = _decide_by_bounds(suspects, key, timeline)
     wanted = np.full(len(removed_at), True) if exact_times else removed_at == STILL_ALIVE
     while ticks := sorted((tick for tick in still_open if wanted[tick.suspect]), reverse=True):
@@ -56,38 +61,53 @@ def settle(suspects: Suspects, key: int, timeline: Timeline, *, exact_times: boo
             held[tick.suspect] = False
             doubtful = np.zeros_like(held)
             doubtful[[other.suspect for other in still_open if other.level > tick.level]] = True
-            row, sure, unsure = rows[[tick.suspect]], rows[held & ~doubtful], rows[held & doubtful]
-            z, (highest,) = _solve(unticked + _gram(sure), row)
-            lowest = highest / (1 + highest * np.square(unsure @ z[0]).sum())  # if those are alive
+            gram = algebra.plus_gram(
+                unticked, _rows(algebra, suspects, held & ~doubtful), in_place=True
+            )
+            z, (highest,) = algebra.solve(
+                gram, algebra.take(suspects.rows, np.array([tick.suspect]))
+            )
             if tick.odds > highest:
                 removed_at[tick.suspect] = max(removed_at[tick.suspect], tick.level)
-            elif tick.odds > lowest:
-                wanted |= held & doubtful  # the next round settles these first
-                continue
+            elif (held & doubtful).any():
+                overlaps = algebra.get(algebra.dots(z, _rows(algebra, suspects, held & doubtful)))
+                lowest = highest / (1 + np.square(overlaps).sum() / highest)  # if those are alive
+                if tick.odds > lowest:
+                    wanted |= held & doubtful  # the next round settles these first
+                    continue
             still_open.remove(tick)
     return removed_at
 
 
-def _unticked_grams(ticks: list[OpenTick], timeline: Timeline) -> Iterator[Floats]:
+def _rows(algebra: Algebra, suspects: Suspects, which: Mask) -> Held:
+    return algebra.take(suspects.rows, np.flatnonzero(which))
+
+
+def _unticked_grams(ticks: list[OpenTick], timeline: Timeline) -> Iterator[Held]:
     """At each tick, the regularizer plus the Gram matrix of the rows yet to tick at all."""
-    edges = timeline.edges
-    ends = [edges[tick.batch] for tick in ticks]
+    ends = [timeline.edges[tick.batch] for tick in ticks]
     cuts = np.unique([0.0, *ends, *(tick.level for tick in ticks)])
-    needs = [range(*cuts.searchsorted([edges[tick.batch], tick.level])) for tick in ticks]
-    pieces = sorted(set().union(*needs))
-    grams = dict(zip(pieces, timeline.grams_between(cuts, pieces), strict=True))
-    for tick, needed in zip(ticks, needs, strict=True):
-        yield sum((grams[piece] for piece in needed), timeline.unticked[tick.batch])
+    by_batch = [list(own) for _, own in groupby(ticks, lambda tick: tick.batch)]
+    # Each tick closes one piece, and a batch's pieces are summed from its end backwards in time.
+    pieces = [int(cuts.searchsorted(tick.level)) - 1 for own in by_batch for tick in reversed(own)]
+    grams = timeline.grams_between(cuts, pieces)
+    for own in by_batch:
+        sums = [timeline.unticked[own[0].batch]]
+        for _ in own:
+            sums.append(timeline.algebra.add(next(grams), sums[-1]))
+        yield from sums[:0:-1]
 
 
 def _decide_by_bounds(
     suspects: Suspects, key: int, timeline: Timeline
 ) -> tuple[Floats, set[OpenTick]]:
     """When each suspect goes if it survives all its open ticks, and those ticks."""
-    rows, count, (edges, unticked, _) = suspects.rows, len(suspects.rows), timeline
-    next_tick, n_ticks = suspects.first_ticks.copy(), [0] * count
+    count, (algebra, _, edges, unticked, _) = len(suspects.positions), timeline
+    next_tick = suspects.first_ticks.copy()
     removed_at, certain = np.full(count, STILL_ALIVE), np.ones(count, dtype=bool)
-    open_ticks = set()
+    clocks = next_tick, np.zeros(count, dtype=np.int64), removed_at
+    open_ticks, idle_until = set(), np.inf
+    zeros = algebra.put(np.zeros((timeline.order, timeline.order)))
     for batch in range(len(edges) - 2, 0, -1):
         end, start = float(edges[batch]), float(edges[batch + 1])
         alive = removed_at == STILL_ALIVE
@@ -95,34 +115,49 @@ def _decide_by_bounds(
         if not due.any():
             continue
         held = alive & (suspects.first_ticks >= start)
-        z, highest_odds = _solve(unticked[batch] + _gram(rows[held & certain & ~due]), rows[due])
-        # G_high needs no factorization: xᵀG⁻¹x ≥ 1 / zᵀGz for any z with xᵀz = 1.
-        curvature = np.einsum("ij,ij->i", z @ unticked[batch + 1], z)
-        curvature += squared_norms(z @ rows[held].T)
-        lowest_leverages = (highest_odds > _TINY) / np.maximum(curvature, 1)
-        bounds = highest_odds.tolist(), lowest_leverages.tolist()
-        for suspect, highest, lowest in zip(np.flatnonzero(due).tolist(), *bounds, strict=True):
-            position, level = suspects.positions[suspect], float(next_tick[suspect])
-            while level >= end:
-                odds = tick_odds(key, position, n_ticks[suspect])
-                if odds > highest:
-                    removed_at[suspect] = level
-                    break
-                if odds / (1 + odds) > lowest:  # G_high holds the row itself, so this is u
-                    open_ticks.add(OpenTick(level, batch, suspect, odds))
-                    certain[suspect] = False
-                n_ticks[suspect] += 1
-                level *= tick_factor(key, position, n_ticks[suspect])
-            next_tick[suspect] = level
+        if end < idle_until:
+            idle_until = min(start * np.exp(-_SHARED_DURATION), end)
+            idle = held & certain & (next_tick < idle_until)
+            idle_gram = algebra.plus_gram(zeros, _rows(algebra, suspects, idle))
+        others = _rows(algebra, suspects, held & certain & ~due & ~idle)
+        low = algebra.add(algebra.plus_gram(idle_gram, others), unticked[batch])
+        z, highest_odds = algebra.solve(low, _rows(algebra, suspects, due))
+        # G_high needs no factorization: xᵀG⁻¹x ≥ (xᵀz)² / zᵀGz for any z.
+        overlaps = algebra.dots(z, _rows(algebra, suspects, held))
+        curvature = algebra.row_dots(algebra.times_symmetric(z, unticked[batch + 1]), z)
+        curvature += algebra.row_dots(overlaps, overlaps)
+        with np.errstate(all="ignore"):
+            ratios = highest_odds / curvature * highest_odds
+        lowest_leverages = np.where((highest_odds > _TINY) & (ratios > 0), np.minimum(ratios, 1), 0)
+        bounds = np.flatnonzero(due), highest_odds, lowest_leverages
+        while (found := _run_ticks(key, suspects.positions, *bounds, end, clocks))[0] >= 0:
+            suspect, level, odds = found
+            open_ticks.add(OpenTick(level, batch, suspect, odds))
+            certain[suspect] = False
     return removed_at, open_ticks
 
 
-def _solve(gram: Floats, rows: Floats) -> tuple[Floats, Floats]:
-    """For each row x: G⁻¹x scaled so that xᵀz = 1, and xᵀG⁻¹x."""
-    z = solve_rows(gram, rows)
-    leverages = np.einsum("ij,ij->i", z, rows)
-    return z / np.maximum(leverages, _TINY)[:, None], leverages
-
-
-def _gram(rows: Floats) -> Floats:
-    return rows.T @ rows
+@compiled
+def _run_ticks(
+    key: int,
+    positions: Positions,
+    due: Positions,
+    highest_odds: Floats,
+    lowest_leverages: Floats,
+    end: float,
+    clocks: tuple[Floats, Positions, Floats],
+) -> tuple[int, float, float]:
+    """Advance the clocks to `end`, or past the next open tick, and return that or -1."""
+    next_tick, n_ticks, removed_at = clocks
+    for place in range(len(due)):
+        suspect = due[place]
+        while removed_at[suspect] == STILL_ALIVE and next_tick[suspect] >= end:
+            level, odds = next_tick[suspect], tick_odds(key, positions[suspect], n_ticks[suspect])
+            if odds > highest_odds[place]:
+                removed_at[suspect] = level
+                break
+            n_ticks[suspect] += 1
+            next_tick[suspect] *= tick_factor(key, positions[suspect], n_ticks[suspect])
+            if odds / (1 + odds) > lowest_leverages[place]:  # G_high holds the row, so this is u
+                return suspect, level, odds
+    return -1, 0.0, 0.0

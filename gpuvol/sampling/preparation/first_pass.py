@@ -43,6 +43,8 @@ class FirstPass:
     kept_rows: Floats
     flaw: Flaw | None = None  # the first, if any; the root then means nothing
     extra: Any = 0.0
+    gram: Floats | None = None  # XᵀX and the root's inverse, where those came for free
+    inverse: Floats | None = None
 
 
 def first_pass(problem: Problem, extra: Callable[[Block], Floats] | None = None) -> FirstPass:
@@ -91,7 +93,7 @@ def _read_block(keep: Positions, block: Block) -> FirstPass:
         return FirstPass(0, nothing, kept)
     gram, scales = block.gram(None), np.ones(n_columns)
     if factors := linalg.trusted_cholesky(gram):
-        return FirstPass(n_rows, factors[0], kept)
+        return FirstPass(n_rows, factors[0], kept, gram=gram, inverse=factors[1])
     if not linalg.squares_are_safe(gram):
         peaks = block.column_peaks()
         if not np.all(peaks <= LARGEST_ENTRY):

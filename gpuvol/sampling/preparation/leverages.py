@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gpuvol.protocol import Block, Envelope, Pool
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.protocol import Block, Envelope, Pool, Weights
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.counter_rng import new_key
 from gpuvol.runtime.memory import BLOCK_BYTES
 from gpuvol.runtime.wording import ROWS_CHANGED
@@ -18,7 +18,7 @@ _MOST_IDLE_ROUNDS = 100  # in a row, where each gains something at least half th
 
 class Proposals(NamedTuple):
     positions: Positions
-    leverages: Floats
+    weights: Floats  # the leverages, or the upper bounds by which the rows were drawn instead
     rows: Floats  # as stored; with no columns unless they were asked for
 
 
@@ -39,42 +39,52 @@ class Leverages(Protocol):
     room: int  # the most bytes of proposals to ask for at once
 
     @property
+    def block(self) -> Block | None:
+        """Where rows can be fetched at no extra cost, so that proposals need not bring them."""
+
+    @property
     def of_all_rows(self) -> Floats:
         """The caller must not change these."""
 
-    def propose(self, count: int, rng: np.random.Generator, *, with_rows: bool) -> Proposals: ...
+    def propose(
+        self, count: int, rng: np.random.Generator, *, with_rows: bool, exact: bool
+    ) -> Proposals:
+        """Unless `exact`, upper bounds may stand in for the leverages, with more rows to match."""
 
 
 class LeveragesInPlace:
     margin, room = 1.0, BLOCK_BYTES // 2  # asking again is cheap
 
-    def __init__(self, block: Block, whitener: Floats, envelope: Envelope | None) -> None:
-        self._block, self._whitener, self.envelope = block, whitener, envelope
-        self._n_computed = 0
+    def __init__(
+        self, block: Block, whitener: Floats, envelope: Envelope | None, *, may_bound: bool
+    ) -> None:
+        self.block, self._whitener, self.envelope = block, whitener, envelope
+        self._may_bound, self._n_computed = may_bound, 0
+        self._weights: dict[bool, Weights] = {}
 
     @cached_property
     def of_all_rows(self) -> Floats:
-        self._n_computed += self._block.shape[0]
-        return self._block.leverages(self._whitener)
+        self._n_computed += self.block.shape[0]
+        return self.block.leverages(self._whitener)
 
-    @cached_property
-    def _running(self) -> Floats:
-        return self.of_all_rows.cumsum()
-
-    def propose(self, count: int, rng: np.random.Generator, *, with_rows: bool) -> Proposals:
+    def propose(
+        self, count: int, rng: np.random.Generator, *, with_rows: bool, exact: bool
+    ) -> Proposals:
         rank, envelope = self._whitener.shape[1], self.envelope
         if envelope and 0 < count * envelope.running[-1] / rank < len(envelope.running):
-            return _gather(self._block, *self._under(envelope, count, rng), with_rows)
-        if not 0 < self._running[-1] < np.inf:
-            raise ValueError(ROWS_CHANGED)
-        rows = _by_weight(self._running, count, rng)
-        return _gather(self._block, rows, self.of_all_rows[rows], with_rows)
+            return _gather(self.block, *self._under(envelope, count, rng), with_rows)
+        if (exact := exact or not self._may_bound) not in self._weights:
+            self._weights[exact] = self.block.weights(self._whitener, exact=exact)
+        weights = self._weights[exact]
+        if not exact and rank < weights.total < np.inf:
+            count = round(count * weights.total / rank)
+        return _gather(self.block, *_by_weight(weights, count, rng), with_rows)
 
     def _of(self, rows: Positions) -> Floats:
         """Once as many have been computed as there are rows, all are remembered."""
         self._n_computed += len(rows)
-        if self._n_computed < self._block.shape[0]:
-            return self._block.leverages(self._whitener, rows)
+        if self._n_computed < self.block.shape[0]:
+            return self.block.leverages(self._whitener, rows)
         return self.of_all_rows[rows]
 
     def _under(
@@ -84,7 +94,7 @@ class LeveragesInPlace:
 
         A uniform point under a run's bound falls in one of its rows' leverages, or beyond them all.
         """
-        n_rows, (height, running) = self._block.shape[0], envelope
+        n_rows, (height, running) = self.block.shape[0], envelope
         positions: list[int] = []
         leverages: list[float] = []
         for missing in rounds(lambda: count - len(positions)):
@@ -103,24 +113,34 @@ class LeveragesInPlace:
 
 class LeveragesByPass:
     margin, room = 24.0, 4 * BLOCK_BYTES  # asking again takes a whole pass
+    block = None
 
-    def __init__(self, pool: Pool, whitener: Floats) -> None:
-        self._pool, self._whitener = pool, whitener
+    def __init__(self, pool: Pool, whitener: Floats, *, may_bound: bool) -> None:
+        self._pool, self._whitener, self._may_bound = pool, whitener, may_bound
 
     @cached_property
     def of_all_rows(self) -> Floats:
         whitener = self._whitener
         return np.concatenate(self._pool.fold(lambda b: [b.leverages(whitener)], list.__add__))
 
-    def propose(self, count: int, rng: np.random.Generator, *, with_rows: bool) -> Proposals:
+    def propose(
+        self, count: int, rng: np.random.Generator, *, with_rows: bool, exact: bool
+    ) -> Proposals:
         # A Poisson number from each block, shuffled together, is an i.i.d. sequence. So one pass
         # is enough, and no block needs to know the others' total leverage.
         rate = (count + 8 * sqrt(count) + 32) / self._whitener.shape[1]
         for _ in range(3):  # falling short even once takes 8 standard deviations
-            work = partial(_draw_poisson, self._whitener, rate, new_key(rng), with_rows)
+            work = partial(
+                _draw_poisson,
+                self._whitener,
+                rate,
+                new_key(rng),
+                with_rows,
+                exact or not self._may_bound,
+            )
             found = self._pool.fold(work, _join)
             if len(found.positions) >= count:
-                order = rng.permutation(len(found.positions))[:count]
+                order = rng.permutation(len(found.positions))[: count if exact else None]
                 return Proposals._make(part[order] for part in found)
         raise ValueError(ROWS_CHANGED)
 
@@ -130,17 +150,21 @@ def _join(earlier: Proposals, later: Proposals) -> Proposals:
 
 
 def _draw_poisson(
-    whitener: Floats, rate: float, key: int, with_rows: bool, block: Block
+    whitener: Floats, rate: float, key: int, with_rows: bool, exact: bool, block: Block
 ) -> Proposals:
     rng = np.random.default_rng([key, block.start])
-    leverages = block.leverages(whitener)
-    rows = _by_weight(leverages.cumsum(), rng.poisson(rate * leverages.sum()), rng)
-    return _gather(block, rows, leverages[rows], with_rows)
+    weights = block.weights(whitener, exact=exact)
+    return _gather(block, *_by_weight(weights, rng.poisson(rate * weights.total), rng), with_rows)
 
 
-def _by_weight(running: Floats, count: int, rng: np.random.Generator) -> Positions:
-    targets = np.sort(rng.random(count)) * running[-1:].sum()  # in order, the search stays in cache
-    return rng.permutation(running.searchsorted(targets, side="right"))
+def _by_weight(weights: Weights, count: int, rng: np.random.Generator) -> tuple[Positions, Floats]:
+    if not count:
+        return NO_ROWS, np.empty(0)
+    if not 0 < weights.total < np.inf:
+        raise ValueError(ROWS_CHANGED)
+    rows, own = weights.at(np.sort(rng.random(count)) * weights.total)  # a sorted search is quick
+    order = rng.permutation(count)
+    return rows[order], own[order]
 
 
 def _gather(block: Block, rows: Positions, leverages: Floats, with_rows: bool) -> Proposals:

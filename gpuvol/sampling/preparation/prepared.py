@@ -53,19 +53,25 @@ def prepared_from(
 ) -> Prepared:
     """`in_place` says that the pool is one block, whose rows may be read in any order."""
     coordinates, whitener = whiten(problem, found)
-    leverages: Leverages = LeveragesByPass(problem.pool, whitener)
+    may_bound = coordinates.basis is None  # or else the margin for rounding would swamp them
+    leverages: Leverages = LeveragesByPass(problem.pool, whitener, may_bound=may_bound)
     if in_place:
-        leverages = LeveragesInPlace(problem.pool.as_block(), whitener, envelope)
+        leverages = LeveragesInPlace(
+            problem.pool.as_block(), whitener, envelope, may_bound=may_bound
+        )
     return Prepared(problem, found, coordinates, whitener, leverages)
 
 
 def whiten(problem: Problem, found: FirstPass) -> tuple[Coordinates, Floats]:
     stored, pool = Coordinates.as_stored(found.kept_rows, problem.penalties), problem.pool
-    root = np.vstack([found.root, linalg.penalty_root(problem.penalties)])
     with np.errstate(all="ignore"):
-        factors = linalg.trusted_cholesky(root.T @ root, pool.precision)
-    if factors:
-        return stored, factors[1]
+        gram = found.root.T @ found.root if found.gram is None else found.gram
+        if found.inverse is not None and not problem.penalties.any():
+            if linalg.is_trusted(gram.diagonal(), found.inverse, pool.precision):
+                return stored, found.inverse
+        elif factors := linalg.trusted_cholesky(gram + np.diag(problem.penalties), pool.precision):
+            return stored, factors[1]
+    root = np.vstack([found.root, linalg.penalty_root(problem.penalties)])
     if (basis := linalg.whitener(root, pool.precision)).size:
         return Coordinates(basis, stored.root @ basis), basis
     basis = np.zeros((pool.n_columns, 1))  # X is all zeros, and the law is uniform, as with a ridge
