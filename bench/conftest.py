@@ -83,8 +83,9 @@ def dataset(request):
 
 @pytest.fixture
 def cupy():
-    if probe.why_unavailable():
-        pytest.skip("no working GPU")
+    if probe.why_no_device():
+        pytest.skip("no GPU")
+    probe.require_gpu()
     return pytest.importorskip("cupy")
 
 

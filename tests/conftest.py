@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gpuvol.backends.cuda import probe
 from gpuvol.cli.main import main
 from tests.support import harness
 from tests.support.clusters import loopback_cluster
+from tests.support.devices import real_cupy_or_skip
 from tests.support.stand_in import cupy_stand_in
 
 REAL_DATA = Path(os.environ.get("GPUVOL_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -42,9 +42,7 @@ def stand_in():
 
 @pytest.fixture
 def gpu():
-    if probe.why_unavailable():
-        pytest.skip("no working GPU (`gpuvol info` says why)")
-    return pytest.importorskip("cupy")
+    return real_cupy_or_skip()
 
 
 @pytest.fixture(params=["stand_in", "gpu"])

@@ -12,7 +12,7 @@ from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cuda import probe
 from gpuvol.inputs.pools import chosen_backend
 from gpuvol.protocol import Block
-from gpuvol.runtime.threads import allowed_threads
+from gpuvol.runtime.threads import allowed_threads, own_threads
 
 
 def run(arguments: Namespace) -> int:
@@ -24,21 +24,26 @@ def run(arguments: Namespace) -> int:
     print(f"cupy     {f'unavailable: {reason}' if reason else probe.describe_device()}", flush=True)
     if not arguments.check:
         return 0
-    agreed = _check("numpy", CpuBlock)
-    if backend == "cupy":
+    if backend == "cupy" and probe.why_no_device():
         probe.require_gpu()
-    if reason or backend == "numpy":
+    agreed = _check("numpy", CpuBlock)
+    if backend == "numpy" or probe.why_no_device():
         print("\nThe CUDA kernels were not checked.")
-    else:
-        from gpuvol.backends.cuda.block import CudaBlock
+        return 0 if agreed else 1
+    from gpuvol.backends.cuda.block import CudaBlock
 
-        agreed &= _check("cupy", CudaBlock)
-    return 0 if agreed else 1
+    # A GPU that is there and has failed already is checked too, to show which kernels are wrong.
+    return 0 if _check("cupy", CudaBlock) and agreed and not reason else 1
 
 
 def _check(name: str, make_block: Callable[[Any, int], Block]) -> bool:
     print(f"\n{name} kernels against plain NumPy:", flush=True)
-    verdicts = selfcheck.check(make_block)
+    try:
+        with own_threads():
+            verdicts = selfcheck.check(make_block)
+    except Exception as error:
+        print(f"  FAILED to run ({probe.gist(error)})")
+        return False
     for kernel, agreed in verdicts.items():
         print(f"  {kernel:<18} {'ok' if agreed else 'MISMATCH'}")
     return all(verdicts.values())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuvol.backends.cpu.block import CpuBlock
+from gpuvol.backends.cpu.sparse import SparseBlock, is_sparse_enough
 from gpuvol.backends.cuda.probe import require_gpu
 from gpuvol.inputs import checks
 from gpuvol.inputs.kinds import is_on_gpu, is_sparse
@@ -31,6 +32,9 @@ def open_chunk(backend: str, pieces: Sequence[Any], start: int) -> Iterator[Bloc
         import scipy.sparse
 
         chunk = scipy.sparse.hstack(pieces, format="csr")
+        if backend != "cupy" and is_sparse_enough(chunk):
+            yield SparseBlock(chunk, start)
+            return
         for rows in spans(chunk.shape[0], block_rows(chunk.shape[1])) or [slice(0, 0)]:
             yield make_block(chunk[rows].toarray(), start + rows.start)
     else:

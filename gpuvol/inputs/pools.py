@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.backends.cuda import probe
+from gpuvol.backends.cpu.sparse import SparseBlock, is_sparse_enough
+from gpuvol.backends.cuda import costs, probe
 from gpuvol.backends.readers import ArrayReader, ColumnsReader, Reader, SparseReader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.backends.streamed import pool_of
@@ -18,12 +19,9 @@ from gpuvol.inputs.chunks import open_chunk
 from gpuvol.inputs.kinds import is_frame, is_instance, is_on_gpu, is_sparse
 from gpuvol.protocol import Pool
 from gpuvol.runtime.arrays import DTYPES, precision_of
+from gpuvol.runtime.memory import block_rows
 
 BACKENDS = ("auto", "numpy", "cupy")
-
-# A model, not a measurement: with less work than this, or fewer columns, starting CUDA and
-# crossing PCIe should take longer than the CPU does.
-_GPU_WORK, _GPU_COLUMNS = 2e9, 32
 
 
 def chosen_backend(backend: str) -> str:
@@ -39,6 +37,8 @@ def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
 
 
 def _open(X: Any, backend: str, *, cpu_only: bool) -> Pool:
+    if is_sparse(X) and X.ndim == 2:
+        X = X.tocsr()
     if is_instance(X, "dask.array", "Array"):
         return _dask_pool(X, backend)
     if backend == "cupy" or is_on_gpu(X):
@@ -52,7 +52,10 @@ def _open(X: Any, backend: str, *, cpu_only: bool) -> Pool:
         checks.matrix_shape(X.shape)
         return pool_on_device(X, on_cpu=backend == "numpy")
     rows = _host_rows(X)
-    if not cpu_only and _wants_gpu(backend, *rows.shape):
+    is_large = rows.shape[0] > block_rows(rows.shape[1])
+    if is_sparse(X) and is_large and backend != "cupy" and is_sparse_enough(X):
+        return ResidentPool(SparseBlock(X), precision_of(X.dtype), sparse=True)
+    if not cpu_only and _wants_gpu(backend, rows):
         from gpuvol.backends.cuda.pools import pool_from_host
 
         return pool_from_host(ArrayReader(rows) if isinstance(rows, np.ndarray) else rows)
@@ -81,11 +84,11 @@ def _dask_pool(X: Any, backend: str) -> Pool:
     return DaskPool(X, partial(open_chunk, backend))
 
 
-def _wants_gpu(backend: str, n_rows: int, n_columns: int) -> bool:
+def _wants_gpu(backend: str, rows: NDArray[Any] | Reader) -> bool:
     if backend != "auto":
         return backend == "cupy"
-    gains = _GPU_COLUMNS <= n_columns <= n_rows and n_rows * n_columns**2 >= _GPU_WORK
-    return gains and probe.why_unavailable() is None
+    array = rows if isinstance(rows, np.ndarray) else rows.as_stored()
+    return costs.gpu_is_faster(rows.shape[0], rows.shape[1], 8 if array is None else array.itemsize)
 
 
 def _host_rows(X: Any) -> NDArray[Any] | Reader:

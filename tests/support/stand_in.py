@@ -2,7 +2,6 @@
 
 import sys
 from contextlib import contextmanager
-from functools import cache
 from importlib import import_module
 from unittest import mock
 
@@ -10,8 +9,18 @@ from gpuvol.backends import cuda
 from gpuvol.backends.cuda import probe
 from tests.support import strict_cupy
 
-_USERS_OF_CUPY = ("launch", "device", "pieces", "removals", "block", "pools")
-_copies = {}
+_USERS_OF_CUPY = (
+    "launch",
+    "device",
+    "pieces",
+    "removals",
+    "algebra",
+    "weights",
+    "batches",
+    "block",
+    "pools",
+)
+_copies, _faults = {}, {}
 
 
 def _swap(modules):
@@ -34,10 +43,7 @@ def cupy_stand_in():
     replaced = _swap({"cupy": strict_cupy} | {name: _copies.get(name) for name in names})
     try:
         _copies.update({name: import_module(name) for name in names})
-        with mock.patch.object(probe, "_probe", _cached_probe):
+        with mock.patch.object(probe, "_faults", _faults):
             yield strict_cupy
     finally:
         _swap(replaced)
-
-
-_cached_probe = cache(probe._probe.__wrapped__)

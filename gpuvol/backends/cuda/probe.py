@@ -1,5 +1,6 @@
 """Find out whether a GPU works, and if not, why and what to do."""
 
+import ctypes
 import os
 from functools import cache
 from importlib import import_module
@@ -7,48 +8,99 @@ from importlib import import_module
 import numpy as np
 
 _INSTALL = (
-    "in a clone of gpuvol, run pip install '.[cuda13]', or '.[cuda12]' if nvidia-smi shows CUDA 12"
+    "in a clone of gpuvol, run pip install '.[cuda13]', or '.[cuda12]' if nvidia-smi shows CUDA 12 "
+    "or the GPU is older than Turing"
 )
 
+# What is wrong, or None, by process and device. A forked child cannot use its parent's context.
+_faults: dict[tuple[int, int | None], str | None] = {}
 
-def why_unavailable() -> str | None:
-    return _probe(os.getpid())  # a forked child cannot use its parent's CUDA context
+
+def why_no_device() -> str | None:
+    """None if CuPy sees a GPU, whether or not that works."""
+    if (key := (os.getpid(), None)) not in _faults:
+        _faults[key] = _look_for_devices()
+    return _faults[key]
 
 
-def require_gpu() -> None:
-    if reason := why_unavailable():
+def why_unavailable(device: int | None = None) -> str | None:
+    """For this device, or the current one."""
+    if reason := why_no_device():
+        return reason
+    if device is None:
+        device = int(import_module("cupy").cuda.runtime.getDevice())
+    if (key := (os.getpid(), device)) not in _faults:
+        try:
+            _faults[key] = _try_device(device)
+        except MemoryError as error:  # it may pass, so it is not remembered
+            return str(error)
+    return _faults[key]
+
+
+def require_gpu(device: int | None = None) -> None:
+    if reason := why_unavailable(device):
         raise RuntimeError(f"the cupy backend is unavailable: {reason}")
 
 
+def has_passed() -> bool:
+    """Whether this process has paid for starting a GPU already."""
+    return any(
+        process == os.getpid() and device is not None and fault is None
+        for (process, device), fault in list(_faults.items())
+    )
+
+
 @cache
-def _probe(process: int) -> str | None:
+def has_driver() -> bool:
+    """Far quicker than importing CuPy to ask it."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def _look_for_devices() -> str | None:
     # A broken CUDA stack can raise anything, and none of it may stop the fallback to the CPU.
     try:
         cupy = import_module("cupy")
     except PermissionError as error:
-        return f"CuPy cannot start ({_gist(error)}); set CUPY_CACHE_DIR to a folder you can write"
+        return f"CuPy cannot start ({gist(error)}); set CUPY_CACHE_DIR to a folder you can write"
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return f"CuPy is not installed; {_INSTALL}"
-        return f"CuPy is installed but broken ({_gist(error)}); uninstall it, then {_INSTALL}"
+        return f"CuPy is installed but broken ({gist(error)}); uninstall it, then {_INSTALL}"
     try:
         if not cupy.cuda.runtime.getDeviceCount():
             raise RuntimeError("0 devices")
     except Exception as error:
         return (
-            f"no working NVIDIA driver or GPU was found ({_gist(error)}); check nvidia-smi and "
+            f"no working NVIDIA driver or GPU was found ({gist(error)}); check nvidia-smi and "
             "CUDA_VISIBLE_DEVICES, start a container with --gpus all or --nv, and start worker "
             "processes by spawn, not fork"
         )
+    return None
+
+
+def _try_device(device: int) -> str | None:
+    """One kernel of ours and one product by cuBLAS, which CuPy skips for a 1 × 1 result."""
+    rows = np.arange(96.0).reshape(12, 8) % 7  # whole numbers, so that the answer is exact
     try:
         from gpuvol.backends.cuda.block import CudaBlock
+        from gpuvol.backends.cuda.device import to_device
 
-        if CudaBlock(np.full((2, 1), 3, dtype=np.float32)).gram(None)[0, 0] != 18:
-            raise RuntimeError("a test kernel gave a wrong answer")
-    except MemoryError as error:
-        return str(error)
+        gram = CudaBlock(to_device(rows.astype(np.float32), device)).gram(None)
+    except MemoryError:
+        raise
     except Exception as error:
-        return f"CuPy is installed but cannot run NVRTC or cuBLAS ({_gist(error)}); {_INSTALL}"
+        if "cudaErrorMemoryAllocation" in str(error) or "ALLOC_FAILED" in str(error):
+            raise MemoryError(f"GPU {device} has no memory free ({gist(error)})") from None
+        return f"CuPy is installed but cannot run NVRTC or cuBLAS ({gist(error)}); {_INSTALL}"
+    if not np.array_equal(gram, rows.T @ rows):
+        return (
+            f"GPU {device} gave a wrong answer on a test matrix; use another GPU or "
+            "backend='numpy', and report what `gpuvol info --check` prints"
+        )
     return None
 
 
@@ -64,6 +116,6 @@ def describe_device() -> str:
     )
 
 
-def _gist(error: Exception) -> str:
+def gist(error: Exception) -> str:
     lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
     return f"{type(error).__name__}: {lines[0] if lines else ''}"

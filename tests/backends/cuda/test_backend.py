@@ -1,13 +1,15 @@
 """Choosing the backend, sharing memory, streaming, and what a draw costs in device calls."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvol
-from gpuvol.backends.cuda import probe
+from gpuvol.backends import selfcheck
+from gpuvol.backends.cuda import costs, probe
 from gpuvol.cli.main import main
 from gpuvol.evaluation.generated import MSD_SHAPE, generated_pool
 from gpuvol.inputs import pools
@@ -100,7 +102,9 @@ def test_running_out_of_device_memory(stand_in, monkeypatch):
 
 def test_auto_takes_the_gpu_only_for_large_jobs(stand_in, monkeypatch):
     large = np.broadcast_to(np.float32(1), (10_000, 512))
+    monkeypatch.setattr(costs, "_CPU_FLOPS_PER_THREAD", 1e6)
     assert pools.open_pool(large, "auto").on_gpu
+    monkeypatch.undo()
     assert counted(stand_in, lambda: draw(X))["calls"] == 0
     monkeypatch.setenv("GPUVOL_BACKEND", "cupy")
     assert counted(stand_in, lambda: draw(X))["launches"] > 0
@@ -126,7 +130,8 @@ def fail(*_):
 )
 def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, message):
     with monkeypatch.context() as patch:
-        patch.setattr(probe, "_probe", probe._probe.__wrapped__)
+        patch.setattr(probe, "_faults", {})
+        patch.setattr(selfcheck, "check", partial(selfcheck.check, shapes=((131, 1),)))
         if fault == "absent":
             patch.setitem(sys.modules, "cupy", None)
         elif fault in ("broken", "no home"):
@@ -138,7 +143,7 @@ def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, m
             patch.setattr(stand_in.cuda.runtime, "getDeviceCount", fail)
         else:
             patch.setattr(stand_in.ndarray, "__matmul__", fail)
-        assert not pools.open_pool(np.broadcast_to(1.0, (10_000, 512)), "auto").on_gpu
+        assert not pools.open_pool(np.broadcast_to(1.0, (10**8, 512)), "auto").on_gpu
         with pytest.raises(RuntimeError, match=message):
             draw(X, backend="cupy")
         assert main(["info"]) == 0
@@ -187,3 +192,48 @@ def test_the_stand_in_is_strict(stand_in):
     with stand_in.cuda.Device(1), pytest.raises(ValueError, match="device"):
         on_device.get()
     assert np.isfinite(stand_in.linalg.cholesky(stand_in.asarray(-np.eye(2))).get()).all()
+
+
+def test_auto_counts_start_up_transfer_and_the_float64_rate(stand_in, monkeypatch):
+    monkeypatch.setattr(costs, "allowed_threads", lambda: 8)
+    monkeypatch.setattr(probe, "has_passed", lambda: False)
+    assert not costs.gpu_is_faster(*MSD_SHAPE, 8)
+    assert not costs.gpu_is_faster(200_000, 768, 4)
+    monkeypatch.setattr(probe, "has_passed", lambda: True)
+    assert costs.gpu_is_faster(200_000, 768, 4)
+    assert not costs.gpu_is_faster(10**8, 16, 8)
+    laptop = {"major": 8, "minor": 6, "multiProcessorCount": 20}
+    monkeypatch.setattr(stand_in.cuda.runtime, "getDeviceProperties", lambda _: laptop)
+    assert not costs.gpu_is_faster(200_000, 768, 4)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_host_array_is_uploaded_from_its_own_memory(stand_in, monkeypatch, order):
+    host, sent, send = np.array(X, order=order), [], stand_in.ndarray.set
+    monkeypatch.setattr(
+        stand_in.ndarray, "set", lambda self, arr: sent.append(arr) or send(self, arr)
+    )
+    assert_array_equal(draw(host, backend="cupy"), draw(X))
+    assert [np.shares_memory(own, host) for own in sent] == [True]
+
+
+def test_a_plain_draw_downloads_far_fewer_numbers_than_rows(stand_in):
+    pool = stand_in.asarray(generated_pool(40_000, 4))
+    assert counted(stand_in, lambda: draw(pool, lam=0, method="auto"))["downloaded"] < 1000
+
+
+def test_one_launch_sums_all_the_batches(stand_in, monkeypatch):
+    from gpuvol.backends.cuda import launch
+
+    sizes, grams = [], launch.grams
+    monkeypatch.setattr(launch, "grams", lambda *given: sizes.append(given[2][-1]) or grams(*given))
+    draw(stand_in.asarray(X))
+    assert sizes[0] == len(X) > sum(sizes[1:])
+
+
+def test_a_solve_that_goes_wrong_is_redone_on_the_host(cupy):
+    from gpuvol.backends.cuda.algebra import CudaAlgebra
+
+    singular, rows = cupy.asarray(np.diag([4.0, 0])), cupy.asarray(np.array([[2.0, 0], [0, 1]]))
+    inside, outside = CudaAlgebra(0).solve(singular, rows)[1]
+    assert (inside, outside > 1e20) == (pytest.approx(1), True)

@@ -25,7 +25,7 @@ def check(shapes=selfcheck.SHAPES):
 @pytest.mark.parametrize("shape", [(127, 7), (128, 16), (129, 17), (257, 90), (513, 2)], ids=str)
 def test_kernels_agree_with_numpy(cupy, shape):
     verdicts = check([shape])
-    assert len(verdicts) == 6
+    assert len(verdicts) == 9
     assert all(verdicts.values()), verdicts
 
 
@@ -91,11 +91,18 @@ def mutate(stand_in, monkeypatch):
         ("leverages", "the tile is loaded"),
         ("downdate", "every warp has left its sums"),
         ("pick", "x is complete"),
+        ("grams", "the rows are loaded"),
     ],
 )
 def test_a_missing_barrier_is_noticed(mutate, kernel, barrier):
     mutate(kernel, f"__syncthreads();  // {barrier}")
     assert not all(check([(131, 37)]).values())
+
+
+def test_a_missing_barrier_that_lets_threads_part_ways_is_noticed(mutate):
+    mutate("pick", "__syncthreads();  // every warp has left its last thread")
+    with pytest.raises(RuntimeError, match="barrier"):
+        check([(131, 37)])
 
 
 def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
@@ -106,7 +113,7 @@ def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
 
 def test_info_check_passes(cupy, capsys):
     assert main(["info", "--check", "--backend", "cupy"]) == 0
-    assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == 6
+    assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == 9
 
 
 def test_info_check_fails_on_a_wrong_kernel(mutate, capsys):
@@ -149,6 +156,21 @@ def test_kernels_stay_in_bounds_under_address_sanitizer(stand_in):
 
 
 def test_a_missing_bounds_check_is_noticed(stand_in):
-    result = run_sanitized("if (int(threadIdx.x) < count) out[", "out[")
+    result = run_sanitized("if (first + threadIdx.x < n_rows) out[", "out[")
     assert "ERROR: AddressSanitizer" in result.stderr
     assert "in void leverages<float>" in result.stderr
+
+
+def test_downdate_does_not_read_removed_rows(stand_in, tmp_path):
+    """The removed rows lie past the end of a mapped file, where a read would kill the process."""
+    code = f"""import numpy as np, os
+from tests.support.stand_in import cupy_stand_in
+with cupy_stand_in() as cupy:
+    from gpuvol.backends.cuda import launch
+    X = np.memmap({str(tmp_path / "X")!r}, float, "w+", shape=(200, 1024))
+    os.truncate(X.filename, 64 * 8192)
+    h, sums = cupy.asarray(np.arange(200.0)[None] < 64).astype(float), cupy.zeros((1, 2), float)
+    launch.downdate(cupy.ndarray(X, 0), cupy.zeros((1, 1024), float), h, sums)
+    print(sums.get().sum())"""
+    root = Path(__file__).parents[3]
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=root) == b"64.0\n"
