@@ -1,0 +1,67 @@
+"""One draw from raw X beside ``X.T @ X``, from MSD's width to embeddings and sparse rows."""
+
+import tracemalloc
+from functools import lru_cache
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gpuvol
+from bench.replay import Recording
+from gpuvol.evaluation.generated import MSD_SHAPE, generated_embeddings, generated_pool
+
+FLOOR = "X.T @ X"
+# The label, the size at λ = 1, and the targets at λ = 0 and λ = 1.
+SHAPES = {
+    "msd": ("463,715 × 90, float64", 90, (1.0, 1.25)),
+    "512": ("100,000 × 512, float64", 200, (1.8, 3)),
+    "768": ("200,000 × 768, float32", 200, (3, 5.5)),
+    "1536": ("10,000 × 1,536, float32", 200, (8, 15)),
+    "csr": ("1,000,000 × 200, CSR with 2% non-zero", 400, (1, 2)),
+}
+
+
+@lru_cache(maxsize=1)
+def matrix(name):
+    if name == "msd":
+        return generated_pool(*MSD_SHAPE)
+    if name == "csr":
+        return scipy.sparse.random(10**6, 200, 0.02, "csr", random_state=np.random.default_rng(0))
+    n_rows = {"512": 100_000, "768": 200_000, "1536": 10_000}[name]
+    return generated_embeddings(n_rows, int(name), np.float64 if name == "512" else np.float32)
+
+
+def cases(*names):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name != "msd")) for name in names]
+
+
+@pytest.mark.parametrize("lam", [0, 1])
+@pytest.mark.parametrize("name", cases(*SHAPES))
+def test_shape(race, name, lam):
+    X, rng, (label, size, targets) = matrix(name), np.random.default_rng(0), SHAPES[name]
+    size = size if lam else 400 if name == "csr" else X.shape[1]
+
+    def draw():
+        return gpuvol.volume_sample(X, size, lam=lam, rng=rng)
+
+    group = "Widths and sparse rows (generated)"
+    race.run(group, f"{label}, s = {size}, λ = {lam}", draw, {FLOOR: lambda: X.T @ X})
+    race.at_most(targets[lam], FLOOR)
+    if name == "768":
+        tracemalloc.start()
+        draw()
+        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        race.target("extra peak MB ≤ 500", megabytes, megabytes <= 500)
+
+
+@pytest.mark.parametrize("name", cases("msd", "768"))
+def test_host_share(race, name):
+    X, (label, size, _) = matrix(name), SHAPES[name]
+    recording = Recording(X, size, 1.0)
+    assert np.array_equal(recording.replay(), recording.rows)
+    group = "The host's share of a GPU draw, replayed with no GPU (generated)"
+    race.run(group, f"{label}, λ = 1", recording.replay, {FLOOR: lambda: X.T @ X})
+    race.info["note"] = f"{len(recording.calls):,} calls of the backend"
+    race.at_most(0.1 if name == "msd" else 0.5, FLOOR)
