@@ -1,7 +1,8 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
-from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +11,12 @@ import pyarrow.compute as pc
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.table import Cells, Table, is_text, sample_of
 
+CURRENCIES = "$€£¥₹"
+
 # Applied in order, they leave a sign, digits, and the marks that depend on the locale.
 _TIDYING = [
     ("[−–]", "-"),
-    (r"^([-+(]?) *[$€£¥₹] *| *[$€£¥₹](\)?)$", r"\1\2"),
+    (rf"^([-+(]?) *[{CURRENCIES}] *| *[{CURRENCIES}](\)?)$", r"\1\2"),
     (r"(\d)[ '’](\d{3})\b", r"\1\2"),
     (r"(\d)[ '’](\d{3})\b", r"\1\2"),  # again, because neighbouring groups overlap
     (r"^\(([\d.,]+)\)$", r"-\1"),
@@ -38,10 +41,8 @@ def is_plain_number(text: str) -> bool:
 
 
 def all_plain(cells: Cells) -> bool:
-    try:
-        return bool(np.isfinite(to_floats(cells)).all())
-    except pa.ArrowInvalid:
-        return False
+    values = plain_values(cells)
+    return values is not None and bool(np.isfinite(values).all())
 
 
 def tidied(cells: Cells) -> Cells:
@@ -68,13 +69,16 @@ def to_floats(cells: Cells) -> Floats:
     return values
 
 
+def plain_values(cells: Cells) -> Floats | None:
+    """The quick way, if every cell is written as a program would write it."""
+    try:
+        return to_floats(cells)
+    except pa.ArrowInvalid:
+        return None
+
+
 def parse(cells: Cells, decimal: str) -> Floats:
     """NaN wherever a cell is not a number."""
-    if decimal == ".":
-        try:
-            return to_floats(cells)
-        except pa.ArrowInvalid:
-            pass
     numbers = _where_valid(pc.utf8_trim_whitespace(cells), decimal)
     values = to_floats(numbers)
     odd = np.flatnonzero(np.isnan(values))  # tidying is slow, and most cells need none
@@ -88,40 +92,75 @@ def _where_valid(cells: Cells, decimal: str) -> Cells:
     return valid if decimal == "." else pc.replace_substring(valid, ",", ".")
 
 
-def decimal_marks(table: Table) -> Callable[[str], str]:
-    """Return a function that gives a text column's decimal mark.
-
-    The column's own cells decide if they can, then those of the other columns. 1,234 and 1.234
-    fit both marks.
-    """
-    spelling = table.spelling
-    if spelling.decimal and spelling.binding:
-        return lambda name: spelling.decimal or "."
-    clues = {name: _clues(table[name]) for name in table.names if is_text(table[name])}
-    seen = {mark for mark, _ in clues.values() if mark}
-
-    def mark_of(name: str) -> str:
-        mark, doubtful = clues[name]
-        # A spreadsheet that writes semicolons may leave our points as text, and add commas.
-        mixed = not spelling.point_is_usual and seen == {"."} and "," in (doubtful or "")
-        if mark or (len(seen) == 1 and not mixed):
-            return mark or next(iter(seen))
-        if not doubtful or spelling.decimal or ("." in doubtful and spelling.point_is_usual):
-            return spelling.decimal or "."
-        raise ValueError(
-            f"{doubtful!r} in column {name!r} of {table.source} may have a decimal mark or a "
-            "thousands mark; settle it with --decimal point or --decimal comma"
-        )
-
-    return mark_of
+class Clue(NamedTuple):
+    mark: str | None  # the decimal mark that the cells show
+    doubtful: str | None  # failing that, a cell whose value depends on it, such as 1,234 or 1.234
 
 
-def _clues(cells: Cells) -> tuple[str | None, str | None]:
-    """The mark that the cells show, and otherwise a cell whose value depends on it."""
-    sample = tidied(sample_of(cells))
+def clue_in(cells: Cells) -> Clue:
+    sample = tidied(pc.utf8_slice_codeunits(sample_of(cells), 0, 100))
     marked = sample.filter(pc.match_substring_regex(sample, "[.,]"))
     point, comma = (pc.match_substring_regex(marked, _PATTERNS[mark]) for mark in ".,")
     n_point, n_comma = (len(marked.filter(fits)) for fits in (point, comma))
     if n_point != n_comma:
-        return "." if n_point > n_comma else ",", None
-    return None, next(iter(marked.filter(pc.or_(point, comma)).to_pylist()), None)
+        return Clue("." if n_point > n_comma else ",", None)
+    return Clue(None, next(iter(marked.filter(pc.or_(point, comma))[:1].to_pylist()), None))
+
+
+def unsettled(doubtful: str, name: str, source: str) -> ValueError:
+    return ValueError(
+        f"{doubtful!r} in column {name!r} of {source} may have a decimal mark or a "
+        "thousands mark; settle it with --decimal point or --decimal comma"
+    )
+
+
+class DecimalMarks:
+    """A column's own cells give its decimal mark if they can, and then the other columns'."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._spelling = table, table.spelling
+
+    @cached_property
+    def shown(self) -> set[str]:
+        marks = (clue_in(cells).mark for cells in self._table.columns if is_text(cells))
+        return {mark for mark in marks if mark}
+
+    @property
+    def flag_binds(self) -> bool:
+        """Not if the whole table plainly has the other mark: the flag is then for a label file."""
+        given = self._spelling.decimal
+        return bool(given and self._spelling.binding and (given in self.shown or not self.shown))
+
+    def of(self, name: str, cells: Cells) -> str:
+        given, point_is_usual = self._spelling.decimal, self._spelling.point_is_usual
+        if given and self.flag_binds:
+            return given
+        mark, doubtful = clue_in(cells)
+        if mark or (not doubtful and len(cells) == len(sample_of(cells))):
+            return mark or "."
+        # A spreadsheet that writes semicolons may leave our points as text, and add commas.
+        mixed = not point_is_usual and self.shown == {"."} and "," in (doubtful or "")
+        if len(self.shown) == 1 and not mixed:
+            return next(iter(self.shown))
+        if not doubtful or given or ("." in doubtful and point_is_usual):
+            return given or "."
+        raise unsettled(doubtful, name, self._table.source)
+
+
+def odd_percentage(cells: Cells, values: Floats) -> tuple[int, bool] | None:
+    """In a column with and without %, a cell of the rarer kind, and whether its value fits in.
+
+    20% fits among 0.18 and 0.22. Among 18 and 22 it would be a hundred times too small.
+    """
+    marked = np.asarray(pc.fill_null(pc.match_substring(cells, "%"), False))
+    telling = np.isfinite(values) & (values != 0)
+    with_sign, without = np.flatnonzero(marked & telling), np.flatnonzero(~marked & telling)
+    if not (with_sign.size and without.size):
+        return None
+    gap = np.median(np.abs(values[without])) / np.median(np.abs(values[with_sign]))
+    return int(min(with_sign, without, key=len)[0]), bool(gap < 10)
+
+
+def currencies(cells: Cells) -> list[str]:
+    marked = cells.filter(pc.match_substring_regex(cells, f"[{CURRENCIES}]"))
+    return [sign for sign in CURRENCIES if pc.any(pc.match_substring(marked, sign)).as_py()]

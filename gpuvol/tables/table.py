@@ -3,13 +3,16 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from gpuvol.runtime.arrays import Positions
+from gpuvol.runtime.arrays import Floats, Positions
 
 Cells: TypeAlias = Any  # an Arrow array
 
@@ -21,7 +24,7 @@ class Spelling:
     decimal: str | None = None
     dates: str | None = None  # "dmy" or "mdy"
     blanks: tuple[str, ...] = ()
-    binding: bool = True  # if not, `decimal` only settles what the cells leave open
+    binding: bool = True  # if not, `decimal` only settles what a column's cells leave open
     point_is_usual: bool = True  # whether 1.234, with no other clue, is a little over one
 
     @property
@@ -31,18 +34,45 @@ class Spelling:
 
 
 @dataclass(frozen=True)
+class Earlier:
+    """How label files of format version 1 name and number a pool that was misread then."""
+
+    names: tuple[str, ...]
+    n_rows: int
+    runs: tuple[tuple[int, int, int], ...]  # of rows: the first then, the first now, and how many
+
+    def rows_now(self, rows: Positions) -> Positions:
+        """-1 for what was counted as a row and is none."""
+        now = np.full(len(rows), -1)
+        for then, first, count in self.runs:
+            within = (then <= rows) & (rows < then + count)
+            now[within] = rows[within] - then + first
+        return now
+
+
+@dataclass(frozen=True)
 class Header:
     names: tuple[str, ...]
     source: str  # for messages
     notes: tuple[str, ...] = ()  # what the reader skipped or assumed
     label: str | None = None  # a column that the format itself marks as the target
+    row_names: str | None = None  # one that it marks as no feature
+    earlier: Earlier | None = None
 
     def find(self, name: object) -> str | None:
         """The column of this name, in any letter case and spacing."""
         wanted = str(name)
         if wanted in self.names:
             return wanted
-        return next((own for own in self.names if name_key(own) == name_key(wanted)), None)
+        if (found := self._by_key.get(name_key(wanted))) is not None:
+            return found
+        if self.earlier and wanted in self.earlier.names and is_default_name(wanted):
+            return self.names[self.earlier.names.index(wanted)]
+        return None
+
+    @cached_property
+    def _by_key(self) -> dict[str, str]:
+        return {name_key(name): name for name in reversed(self.names)}
 
     def require(self, name: object) -> str:
         if (found := self.find(name)) is not None:
@@ -61,6 +91,8 @@ class Table(Header):
     columns: tuple[Cells, ...]
     spelling: Spelling = field(default_factory=Spelling)
     taken_from: "Table | None" = None  # a few rows show too little of how their columns are written
+    lines: Positions | None = None  # where a spreadsheet shows each row, counting from 1
+    start: int = 0  # the first row's position, if this is a part of a large table
 
     @property
     def n_rows(self) -> int:
@@ -75,7 +107,12 @@ class Table(Header):
 
     def take(self, rows: Positions) -> Self:
         columns = tuple(take(column, rows) for column in self.columns)
-        return replace(self, columns=columns, taken_from=self.taken_from or self)
+        lines = None if self.lines is None else self.lines[rows]
+        return replace(self, columns=columns, taken_from=self.taken_from or self, lines=lines)
+
+    def place_of(self, row: int) -> str:
+        line = "" if self.lines is None else f"line {self.lines[row]}, "
+        return f"{line}data row {self.start + row} (counting from 0)"
 
 
 def take(cells: Cells, rows: Positions) -> Cells:
@@ -101,6 +138,10 @@ def default_names(count: int) -> tuple[str, ...]:
     return tuple(f"c{place}" for place in range(1, count + 1))
 
 
+def is_default_name(name: str) -> bool:
+    return bool(re.fullmatch(r"c[1-9]\d*", name))
+
+
 def unique_names(names: Sequence[object]) -> tuple[str, ...]:
     """A blank name becomes c1, c2 and so on by its place, and a repeated one gets a number."""
     result: dict[str, None] = {}
@@ -120,3 +161,26 @@ def text_columns(records: Iterable[Sequence[str]]) -> tuple[Cells, ...]:
 
 def is_text(cells: Cells) -> bool:
     return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
+
+
+def as_text(cells: Cells) -> Cells:
+    if is_text(cells):
+        return cells
+    try:
+        if pa.types.is_duration(cells.type):  # Arrow would give a bare count of its unit
+            raise pa.ArrowNotImplementedError
+        return pc.cast(cells, pa.string())
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        return pa.array([None if v is None else str(v) for v in cells.to_pylist()], pa.string())
+
+
+def by_spelling(cells: Cells, read: Callable[[Cells], Any]) -> Floats:
+    """Read each distinct text once. NaN for null."""
+    distinct = pc.unique(cells).drop_null()
+    values = np.append(np.asarray(read(distinct), dtype=np.float64), np.nan)
+    return values[np.asarray(pc.fill_null(pc.index_in(cells, distinct), -1))]
+
+
+def is_numeric(kind: pa.DataType) -> bool:
+    tests = ("is_integer", "is_floating", "is_decimal", "is_boolean", "is_null")
+    return any(getattr(pa.types, test)(kind) for test in tests)
