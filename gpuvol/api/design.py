@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gpuvol.tables.design import Choices, Design, build_design
+from gpuvol.tables.choices import Choices
+from gpuvol.tables.design import Design, build_design
 from gpuvol.tables.frames import as_table
 
 
@@ -14,13 +15,16 @@ def design_matrix(
     columns: Sequence[str] | None = None,
     drop: Sequence[str] = (),
     categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    keep_case: Sequence[str] = (),
     missing: str = "fill",
 ) -> Design:
-    """Encode a pandas or Polars frame for sampling and fitting, as the commands do.
+    """Encode a table for sampling and fitting, as the commands do.
 
     Parameters
     ----------
-    table : data frame or matrix
+    table : pandas, Polars or Dask frame, Arrow table, structured array or matrix
+        The result is in memory, so a Dask frame is gathered.
     target : str or list of str
         Never a feature. It need not be in the table.
     columns : list of str, optional
@@ -29,6 +33,10 @@ def design_matrix(
         Leave these out.
     categorical : list of str
         One-hot encode these, even where they hold numbers.
+    numeric : list of str
+        Read these as numbers, even where they look like ids or codes.
+    keep_case : list of str
+        Categories in which spellings that differ only in case stay apart.
     missing : {"fill", "drop", "error"}
         Fill blanks with the column's mean, drop their rows, or refuse them.
 
@@ -43,7 +51,15 @@ def design_matrix(
     (3,)
     """
     chosen = None if columns is None else _listed(columns)
-    choices = Choices(_listed(target), chosen, _listed(drop), _listed(categorical), missing)
+    choices = Choices(
+        _listed(target),
+        chosen,
+        drop=_listed(drop),
+        categorical=_listed(categorical),
+        numeric=_listed(numeric),
+        keep_case=_listed(keep_case),
+        missing=missing,
+    )
     return build_design(as_table(table), choices)
 
 

@@ -12,9 +12,10 @@ from gpuvol.protocol import Pool
 from gpuvol.regression.fit import PoolSummary
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.moments import Moments, Scaling
-from gpuvol.tables.design import Design, describe, precision_of_columns
+from gpuvol.tables.design import Design, precision_of_columns
 from gpuvol.tables.encoders import Standardized
-from gpuvol.tables.table import Header, default_names
+from gpuvol.tables.table import default_names
+from gpuvol.tables.verdicts import Verdict, describe
 
 _TYPICAL_ROWS, _TYPICAL_ENTRIES = 2000, 1 << 23
 
@@ -38,18 +39,19 @@ class Features:
         names, n_blanks = default_names(given.n_columns), given.n_rows - found.filled
         _refuse(np.isposinf(found.high) | np.isneginf(found.low), "infinity")
         _refuse((n_blanks > 0) & (not fill), "NaN")
-        verdicts: dict[str, Any] = dict(
-            zip(names, np.where(found.filled, "constant", "empty").tolist(), strict=True)
-        )
+        verdicts = {
+            name: Verdict(None, "constant" if filled else "empty")
+            for name, filled in zip(names, found.filled, strict=True)
+        }
         columns = np.flatnonzero(found.high > found.low)
         scaling = Scaling(columns, found.mean[columns], found.spread[columns])
         kept = tuple(
             Standardized(names[column], "number", float(mean), float(scale))
             for column, mean, scale in zip(*scaling, strict=True)
         )
-        verdicts |= {encoder.column: encoder for encoder in kept}
-        blanks = dict(zip(names, map(int, n_blanks), strict=True))
-        design = Design(None, describe(Header(names, "X"), verdicts, blanks, "fill"), kept)
+        for encoder, count in zip(kept, n_blanks[columns], strict=True):
+            verdicts[encoder.column] = Verdict(encoder, n_blanks=int(count))
+        design = Design(None, describe("X", verdicts, "fill"), kept)
         centred = DerivedPool(given, scaling=scaling)
         if not given.sparse or n_blanks.any():
             return cls(design, centred.copied_if_small())

@@ -1,60 +1,22 @@
-"""How one column of a table becomes columns of the design matrix, or why it does not."""
+"""How one column of a table becomes columns of the design matrix.
 
-import re
+The encoders' fields are part of the stored formats. A new one needs a default that reads a table
+as before.
+"""
+
 from dataclasses import asdict, dataclass
-from functools import reduce
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-import pyarrow as pa
+from numpy.typing import NDArray
 
-from gpuvol.runtime.arrays import Floats, Positions, spans
-from gpuvol.tables.columns import Categories, Kind, plain
-
-MOST_LEVELS = 200
-BLANK_LEVEL = "(blank)"
+from gpuvol.runtime.arrays import Floats, Mask, spans
+from gpuvol.runtime.threads import parallel_for
+from gpuvol.tables.categories import BLANK_LEVEL, Spellings, keys_of, level_keys
+from gpuvol.tables.forms import CATEGORY, Form, Kind
 
 _CACHED_VALUES = 1 << 16
-_ID_NAME = re.compile(r"(?i:(.*[_ .-])?(id|uuid)|key|idx|index|row|unnamed: \d+)|.*[a-z](Id|ID)")
-
-
-class Moments(NamedTuple):
-    """Of a column's cells that are not blank. Those of two parts can be merged."""
-
-    filled: int
-    mean: float
-    spread: float
-    low: float
-    high: float
-    whole: bool
-
-    @classmethod
-    def of(cls, values: Floats) -> "Moments":
-        pieces = (cls._of_piece(values[span]) for span in spans(len(values), _CACHED_VALUES))
-        return reduce(cls.merged, pieces)
-
-    @classmethod
-    def _of_piece(cls, values: Floats) -> "Moments":
-        blank = np.isnan(values)
-        values = values[~blank] if blank.any() else values
-        if not values.size:
-            return cls(0, 0.0, 0.0, np.inf, -np.inf, True)
-        low, high = float(values.min()), float(values.max())
-        unit = max(-low, high) or 1.0  # so that no square overflows
-        scaled = values / unit
-        scaled -= (mean := scaled.mean())
-        spread = float(np.sqrt(scaled @ scaled / len(values)))
-        whole = all(np.array_equal(part, np.floor(part)) for part in (values[:100], values))
-        return cls(len(values), unit * mean, unit * spread, low, high, whole)
-
-    def merged(self, other: "Moments") -> "Moments":
-        filled = self.filled + other.filled
-        share = other.filled / max(filled, 1)
-        gap = other.mean - self.mean
-        parts = np.sqrt([1 - share, share, share * (1 - share)]) * [self.spread, other.spread, gap]
-        extremes = min(self.low, other.low), max(self.high, other.high)
-        spread, whole = float(np.hypot.reduce(parts)), self.whole and other.whole
-        return Moments(filled, self.mean + share * gap, spread, *extremes, whole)
+_READ_AS = {"date": "dates, as days since 1970", "time": "times, as days (12:00 is 0.5)"}
 
 
 @dataclass(frozen=True)
@@ -64,18 +26,33 @@ class Standardized:
     mean: float
     scale: float
     precision: float = 0.0  # see `precision_of`
+    unit: str = ""
+    first_year: int | None = None
+
+    @property
+    def form(self) -> Form:
+        return Form(self.kind, self.unit, self.first_year)
 
     @property
     def names(self) -> list[str]:
         return [self.column]
 
     @property
+    def means_and_scales(self) -> Floats:
+        return np.array([[self.mean], [self.scale]])
+
+    @property
     def note(self) -> str | None:
-        return "dates, as days since 1970" if self.kind == "date" else None
+        if self.kind == "quantity":
+            return f"numbers in {self.unit}" if self.unit else "amounts, with 1.5M as 1,500,000"
+        return _READ_AS.get(self.kind)
 
     @property
     def blank_note(self) -> str:
-        return f"filled with the mean, {self.mean:.6g}"
+        return f"filled with the mean{f', {self.mean:.6g}' * (self.kind != 'date')}"
+
+    def blanks_in(self, values: Floats) -> Mask:
+        return np.isnan(values)
 
     def write(self, values: Floats, out: Floats) -> None:
         """A blank gets the mean."""
@@ -85,23 +62,75 @@ class Standardized:
 
 
 @dataclass(frozen=True)
+class Vector:
+    """Each entry that varies is a feature, standardized on its own."""
+
+    column: str
+    width: int
+    entries: tuple[int, ...]
+    means: tuple[float, ...]
+    scales: tuple[float, ...]
+    precision: float = 0.0
+
+    @property
+    def form(self) -> Form:
+        return Form("vector", width=self.width)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.column}[{entry}]" for entry in self.entries]
+
+    @property
+    def means_and_scales(self) -> Floats:
+        return np.array([self.means, self.scales])
+
+    @property
+    def note(self) -> str:
+        n_constant = self.width - len(self.entries)
+        return f"vectors of {self.width:,} numbers" + f", {n_constant:,} constant" * bool(
+            n_constant
+        )
+
+    @property
+    def blank_note(self) -> str:
+        return "filled with the mean"
+
+    def blanks_in(self, matrix: NDArray[Any]) -> Mask:
+        return np.isnan(matrix).any(axis=1)
+
+    def write(self, matrix: NDArray[Any], out: Floats) -> None:
+        means, scales = self.means_and_scales
+        entries = slice(None) if len(self.entries) == self.width else list(self.entries)
+
+        def write_rows(rows: slice) -> None:
+            centred = matrix[rows, entries] - means
+            if np.isnan(centred.sum()):
+                centred[np.isnan(centred)] = 0
+            np.multiply(centred, 1 / scales, out=out[rows])
+
+        pieces = spans(len(matrix), _CACHED_VALUES // self.width)
+        parallel_for(write_rows, pieces, work=10 * matrix.size)
+
+
+@dataclass(frozen=True)
 class OneHot:
     """The commonest level has no column: it is the baseline, as is any level not seen before."""
 
     column: str
     baseline: str
     levels: tuple[str, ...]
+    keep_case: bool = False
 
-    @classmethod
-    def of(cls, column: str, found: Categories) -> "OneHot":
-        names = [BLANK_LEVEL, *(" ".join(level.split()) for level in found.levels)]
-        counts = np.bincount(found.codes + 1, minlength=len(names))
-        others = [names[code] for code in np.flatnonzero(counts) if code != counts.argmax()]
-        return cls(column, names[counts.argmax()], tuple(others))
+    form = CATEGORY
+    precision = 0.0
 
     @property
     def names(self) -> list[str]:
         return [f"{self.column}={level}" for level in self.levels]
+
+    @property
+    def means_and_scales(self) -> Floats:
+        return np.repeat([[0.0], [1.0]], len(self.levels), axis=1)
 
     @property
     def note(self) -> str:
@@ -111,24 +140,41 @@ class OneHot:
     def blank_note(self) -> str:
         return "made a category"
 
-    def unseen(self, found: Categories) -> dict[str, int]:
+    def _keys(self, found: Spellings) -> tuple[list[str], list[str]]:
+        """Of the levels and then the baseline, and of the spellings found."""
+        ours = keys_of([*self.levels, self.baseline], keep_case=self.keep_case)
+        keep_na = "na" in map(str.lower, ours)
+        texts = found.distinct.to_pylist()
+        return ours, level_keys(texts, found.blanks, keep_case=self.keep_case, keep_na=keep_na)
+
+    def unseen(self, found: Spellings) -> dict[str, int]:
         """The levels that the encoder was not made with, and how many cells have each."""
-        names, seen = (BLANK_LEVEL, *found.levels), set(_keys((self.baseline, *self.levels)))
-        counts = np.bincount(found.codes + 1, minlength=len(names)).tolist()
-        return {
-            n: c for n, k, c in zip(names, _keys(names), counts, strict=True) if c and k not in seen
-        }
+        ours, keys = self._keys(found)
+        seen, counts = set(ours), np.bincount(found.codes).tolist()
+        unseen: dict[str, int] = {}
+        for text, key, count in zip(found.distinct.to_pylist(), keys, counts, strict=True):
+            if key not in seen:
+                name = key if key == BLANK_LEVEL else text
+                unseen[name] = unseen.get(name, 0) + count
+        return unseen
 
-    def write(self, found: Categories, out: Floats) -> None:
-        ours = {key: place for place, key in enumerate(_keys(self.levels))}
-        places: Positions = np.array([ours.get(k, -1) for k in _keys((BLANK_LEVEL, *found.levels))])
-        out[:] = places[found.codes + 1, None] == np.arange(len(self.levels))
+    def blanks_in(self, found: Spellings) -> Mask:
+        return np.array([key == BLANK_LEVEL for key in self._keys(found)[1]])[found.codes]
+
+    def write(self, found: Spellings, out: Floats) -> None:
+        ours, keys = self._keys(found)
+        place_of = {key: place for place, key in enumerate(ours)}
+        places = np.array([place_of.get(key, -1) for key in keys], dtype=np.int64)
+        out[:] = places[found.codes, None] == np.arange(len(self.levels))
 
 
-Encoder: TypeAlias = Standardized | OneHot
+Encoder: TypeAlias = Standardized | Vector | OneHot
 
-# These names, and those of the encoders' fields, are part of the stored formats.
-_ENCODINGS: dict[str, type[Encoder]] = {"standardized": Standardized, "one-hot": OneHot}
+_ENCODINGS: dict[str, type[Encoder]] = {
+    "standardized": Standardized,
+    "vector": Vector,
+    "one-hot": OneHot,
+}
 
 
 def to_record(encoder: Encoder) -> dict[str, Any]:
@@ -139,33 +185,3 @@ def to_record(encoder: Encoder) -> dict[str, Any]:
 def from_record(record: dict[str, Any]) -> Encoder:
     fields: Any = {name: tuple(v) if isinstance(v, list) else v for name, v in record.items()}
     return _ENCODINGS[fields.pop("encoding")](**fields)
-
-
-def _keys(levels: tuple[str, ...]) -> list[str]:
-    return plain(pa.array(levels, pa.string())).to_pylist()
-
-
-def why_not_numbers(name: str, moments: Moments, n_rows: int, *, chosen: bool) -> str | None:
-    """A `chosen` column is one that the user asked for by name."""
-    if not moments.filled:
-        return "empty"
-    if moments.low == moments.high:
-        return "constant"
-    span = moments.high - moments.low + 1
-    if chosen or not moments.whole or span < moments.filled:
-        return None
-    # n whole numbers from 0 or 1 on, with just the spread that a count has.
-    counts_rows = moments.low in (0, 1) and span == n_rows > 10
-    counts_rows &= bool(np.isclose(moments.spread, np.sqrt((span**2 - 1) / 12), rtol=1e-9))
-    return "looks like an id" if counts_rows or _ID_NAME.fullmatch(name) else None
-
-
-def why_not_categories(found: Categories, *, chosen: bool) -> str | None:
-    n_levels, n_filled = len(found.levels), np.count_nonzero(found.codes >= 0)
-    if found.codes.min() == found.codes.max():
-        return "constant" if n_filled else "empty"
-    if not chosen and (
-        n_levels > min(MOST_LEVELS, max(n_filled / 2, 10)) or n_levels == n_filled > 3
-    ):
-        return f"{n_levels:,} different texts, so an id or free text"
-    return None
