@@ -1,49 +1,35 @@
-"""CSV and its relatives: work out the encoding and the separator, then read every cell as text."""
+"""CSV and its relatives: work out the separator, then read every cell as text."""
 
-import codecs
 import csv
 import io
 import re
+import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
-from gpuvol.tables.layout import SAMPLE_RECORDS, Record, is_empty, usual_width, value_mask
+from gpuvol.tables.footers import is_marked_as_a_note
+from gpuvol.tables.layout import SAMPLE_RECORDS, Grid, Record, is_empty, usual_width
 from gpuvol.tables.table import Cells, text_columns
 
 SEPARATORS = ("\t", ";", "|", ",")  # on a tie, the one least likely to be inside a cell
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-]
+_csv_limit = threading.Lock()
 
 
-def to_utf8(data: bytes, source: str, encoding: str | None, *, lenient: bool) -> bytes:
-    """With `lenient`, UTF-8 is tried first and a wrong code page is not an error."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    start = data[:4096]
-    if not marked and 4 * start.count(0) > len(start):  # UTF-16 with no mark
-        marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    name = marked or (None if lenient else encoding) or "utf-8"
-    try:
-        return data if name == "utf-8" and data.isascii() else data.decode(name).encode()
-    except UnicodeError as error:
-        if lenient:
-            return data.decode(marked or encoding or "cp1252", errors="replace").encode()
-        line = len((data[: getattr(error, "start", 0)] + b".").splitlines())
-        raise ValueError(
-            f"line {line} of {source} is not valid {name} text; name the file's encoding, as in "
-            "--encoding cp1252 (Western Windows), cp1251, gbk or cp932"
-        ) from None
+@contextmanager
+def cells_of_any_length() -> Iterator[None]:
+    """The csv module's limit of 128 kB belongs to the process, so it is put back."""
+    with _csv_limit:
+        limit = csv.field_size_limit((1 << 31) - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(limit)
 
 
 class Delimited:
@@ -72,11 +58,15 @@ class Delimited:
             agreeing = [record for record in records if len(record) == width]
             if width < 2 or 4 * len(agreeing) < n_filled:
                 return 0, 0
-            return len(agreeing), float(value_mask(agreeing[-20:], width)[0].mean())
+            return len(agreeing), float(Grid.of(agreeing[-20:], width).values.mean())
 
         scores = {separator: evidence(separator) for separator in SEPARATORS}
         best = max(SEPARATORS, key=scores.__getitem__)
-        return best if scores[best][0] else " " if evidence(" ")[1] > 0.5 else ","
+        if scores[best][0]:
+            return best
+        n_agreeing, share_of_values = evidence(" ")
+        is_quoted = n_agreeing and re.match(rb'"[^"\n]*" ', self._data)  # as R writes a table
+        return " " if share_of_values > 0.5 or is_quoted else ","
 
     def records(self) -> Iterator[tuple[int, Record]]:
         """Each record, after the number of the line on which it ends."""
@@ -92,7 +82,7 @@ class Delimited:
             ) from None
 
     def columns(self, first: int, width: int) -> tuple[Cells, ...]:
-        """The records from `first` on, without the empty ones."""
+        """The records from `first` on, empty ones included."""
         if len(self._data) > 1 << 20:
             try:
                 return self._columns_by_arrow(first, width)
@@ -102,13 +92,14 @@ class Delimited:
 
     def _padded(self, first: int, width: int) -> Iterator[Record]:
         for line, record in islice(self.records(), first, None):
+            if "".join(record[width:]).strip() and is_marked_as_a_note(record):
+                record = [f"{self.separator} ".join(record)]
             if "".join(record[width:]).strip():
                 raise ValueError(
                     f"line {line} of {self._source} has {len(record)} cells, not {width}; quote "
                     "cells that hold the separator, or settle the layout with --sep or --header"
                 )
-            if not is_empty(record):
-                yield (*record, *[""] * width)[:width]
+            yield [""] * width if is_empty(record) else (*record, *[""] * width)[:width]
 
     def _columns_by_arrow(self, first: int, width: int) -> tuple[Cells, ...]:
         quoted = b'"' in self._data
@@ -120,21 +111,14 @@ class Delimited:
         columns = pyarrow.csv.read_csv(
             pa.BufferReader(pa.py_buffer(self._data)[skipped:]),
             pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
-            pyarrow.csv.ParseOptions(delimiter=self.separator, newlines_in_values=quoted),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.separator, newlines_in_values=quoted, ignore_empty_lines=False
+            ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()), check_utf8=False
             ),
         ).columns
-        return _without_empty_rows(columns)
-
-
-def _without_empty_rows(columns: list[Cells]) -> tuple[Cells, ...]:
-    empty = np.ones(len(columns[0]), dtype=bool)
-    for column in columns:
-        empty &= np.asarray(pc.equal(pc.utf8_trim_whitespace(column), ""))
-        if not empty.any():
-            return tuple(columns)
-    return tuple(column.filter(~empty) for column in columns)
+        return tuple(columns)
 
 
 def _tabs_for_spaces(data: bytes) -> bytes:
