@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
@@ -12,7 +13,7 @@ from gpuvol.api.design import design_matrix
 from gpuvol.api.labels import LabelSource
 from gpuvol.backends.derived import DerivedPool
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import cupy_device, is_frame
+from gpuvol.inputs.kinds import cupy_device, is_arrow_table, is_frame, is_structured
 from gpuvol.inputs.pools import (
     deliver,
     open_where_it_is,
@@ -27,7 +28,9 @@ from gpuvol.protocol import Pool
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import NO_ROWS, Floats
 from gpuvol.runtime.threads import own_threads
+from gpuvol.tables.frames import as_table
 from gpuvol.tables.table import default_names
+from gpuvol.tables.verdicts import left_out
 
 _LABELS_PER_COLUMN = 10
 
@@ -107,6 +110,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         X, rng = self._checked(X, reset=True), checks.generator(self.random_state)
         with own_threads():
             features = self._features(X)
+        warn_caller(left_out(features.design.notes) if is_frame(X) else [])
         source = LabelSource(y, features.pool.n_rows, labelled, only_fits=self.n_labels == 0)
         known, excluded = checks.spoken_for(features.pool.n_rows, source.known, exclude, "labelled")
         size = self._budget(features.pool, len(known), len(excluded))
@@ -158,6 +162,9 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     def _checked(self, X: Any, *, reset: bool) -> Any:
         if stays_where_it_is(X):
             return X  # scikit-learn would gather it
+        if is_arrow_table(X) or is_structured(X):
+            table = as_table(X)
+            X = pa.table(table.columns, names=table.names).to_pandas()
         if is_frame(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)

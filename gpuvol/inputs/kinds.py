@@ -16,6 +16,18 @@ def is_frame(value: Any) -> bool:
     return is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")
 
 
+def is_dask_frame(value: Any) -> bool:
+    return is_instance(value, "dask.dataframe", "DataFrame")
+
+
+def is_arrow_table(value: Any) -> bool:
+    return is_instance(value, "pyarrow", "Table") or is_instance(value, "pyarrow", "RecordBatch")
+
+
+def is_structured(value: Any) -> bool:
+    return is_instance(value, "numpy", "ndarray") and bool(value.dtype.names)
+
+
 def is_sparse(value: Any) -> bool:
     return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
 

@@ -1,6 +1,8 @@
 """Data frames, Arrow tables and matrices as tables."""
 
+import json
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,28 +10,43 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import is_instance
+from gpuvol.inputs.kinds import is_dask_frame, is_instance, is_structured
 from gpuvol.tables.table import Cells, Table, default_names, unique_names
 
 
 def as_table(data: Any) -> Table:
+    if is_dask_frame(data):
+        data = data.compute()
+    if is_instance(data, "polars", "LazyFrame"):
+        data = data.collect()
     if is_instance(data, "pandas", "DataFrame"):
         checks.matrix_shape(data.shape)
-        columns = tuple(_from_pandas(column) for _, column in data.items())
-        return Table(unique_names(data.columns), "the frame", columns=columns)
-    if is_instance(data, "polars", "DataFrame"):
-        checks.matrix_shape(data.shape)
-        return arrow_table(data.to_arrow(), "the frame")
-    return matrix_table(checks.real_array(data, "the table"), "the matrix")
+        return pandas_table(data, "the frame")
+    if is_structured(data):
+        return matrix_table(data, "the array")
+    if not hasattr(data, "columns"):
+        return matrix_table(checks.real_array(data, "the table"), "the matrix")
+    # Anything else with named columns must keep them, or the target would become a feature.
+    if hasattr(data, "to_arrow"):
+        arrow = data.to_arrow()
+    elif hasattr(data, "__arrow_c_stream__"):
+        arrow = pa.table(data)
+    else:
+        raise TypeError(f"a {type(data).__name__} cannot be read; convert it to pandas or Arrow")
+    checks.matrix_shape(arrow.shape)
+    return arrow_table(arrow, "the frame")
+
+
+def pandas_table(frame: Any, source: str) -> Table:
+    return _table(((name, _from_pandas(column)) for name, column in frame.items()), source)
 
 
 def _from_pandas(column: Any) -> Cells:
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed objects, such as numbers and a stray word
-        return pa.array(
-            map(str, column), pa.string(), mask=column.isna().to_numpy(), size=len(column)
-        )
+        texts = (str(np.asarray(c).tolist()) if np.ndim(c) == 1 else str(c) for c in column)
+        return pa.array(texts, pa.string(), mask=column.isna().to_numpy(), size=len(column))
 
 
 def data_columns(schema: pa.Schema) -> list[str]:
@@ -39,19 +56,66 @@ def data_columns(schema: pa.Schema) -> list[str]:
 
 def arrow_table(arrow: pa.Table, source: str) -> Table:
     wanted = set(data_columns(arrow.schema))
-    pairs = [(n, c) for n, c in zip(arrow.column_names, arrow.columns, strict=True) if n in wanted]
-    columns = (c.cast(pa.large_string()) if c.type == pa.string_view() else c for _, c in pairs)
-    return Table(unique_names([name for name, _ in pairs]), source, columns=tuple(columns))
+    pairs = zip(arrow.schema, arrow.columns, strict=True)
+    return _table(((f.name, _with_its_type(f, c)) for f, c in pairs if f.name in wanted), source)
+
+
+def _with_its_type(field: pa.Field, cells: Cells) -> Cells:
+    """Unless pandas has told Arrow of periods, they are read as bare counts."""
+    facts = field.metadata or {}
+    if facts.get(b"ARROW:extension:name") != b"pandas.period" or not pa.types.is_integer(
+        cells.type
+    ):
+        return cells
+    return _starts_of_periods(cells, json.loads(facts[b"ARROW:extension:metadata"])["freq"])
+
+
+def _starts_of_periods(ordinals: Cells, frequency: str) -> Cells:
+    import pandas as pd
+
+    counts = np.asarray(ordinals.fill_null(pd.NaT.value))
+    return pa.array(pd.PeriodIndex.from_ordinals(counts, freq=frequency).to_timestamp())
+
+
+def _table(named: Iterable[tuple[Any, Cells]], source: str) -> Table:
+    pairs = [pair for name, cells in named for pair in _plain_columns(str(name), cells)]
+    names = unique_names([name for name, _ in pairs])
+    return Table(names, source, columns=tuple(cells for _, cells in pairs))
+
+
+def _plain_columns(name: str, cells: Cells) -> Iterator[tuple[str, Cells]]:
+    """In types that Arrow's functions take. Each field of a record is a column."""
+    kind = cells.type
+    if isinstance(kind, pa.BaseExtensionType):
+        pieces = [own.storage for own in getattr(cells, "chunks", [cells])]
+        cells = pa.chunked_array(pieces, kind.storage_type)
+        if kind.extension_name == "pandas.period":
+            cells = _starts_of_periods(cells, kind.freq)
+        elif pa.types.is_struct(cells.type):  # an interval, which is one category
+            cells = pa.array([own and str(own) for own in cells.to_pylist()], pa.string())
+    if pa.types.is_struct(kind):
+        for field, own in zip(kind, cells.flatten(), strict=True):
+            yield from _plain_columns(f"{name}.{field.name}", own)
+    else:
+        yield name, cells.cast(pa.large_string()) if kind == pa.string_view() else cells
 
 
 def matrix_table(matrix: NDArray[Any], source: str) -> Table:
     if matrix.dtype.names and matrix.ndim == 1:
+        checks.matrix_shape((len(matrix), len(matrix.dtype.names)))
         names, columns = unique_names(matrix.dtype.names), [matrix[n] for n in matrix.dtype.names]
     elif matrix.ndim == 2:
         checks.real_dtype(matrix.dtype, source)
         names, columns = default_names(matrix.shape[1]), list(matrix.T)
     else:
         raise ValueError(f"{source} has shape {matrix.shape}; it must be 2-D, rows by columns")
-    native = (np.float32 if c.dtype == np.float16 else c.dtype.newbyteorder("=") for c in columns)
-    cells = (pa.array(c.astype(dtype)) for c, dtype in zip(columns, native, strict=True))
-    return Table(names, source, columns=tuple(cells))
+    return Table(names, source, columns=tuple(map(_from_numpy, columns)))
+
+
+def _from_numpy(column: NDArray[Any]) -> Cells:
+    if column.ndim > 1:
+        return pa.FixedSizeListArray.from_arrays(_from_numpy(column.ravel()), column[0].size)
+    if column.dtype.kind == "S":
+        column = np.char.decode(column, "utf-8", "replace")
+    is_small_float = column.dtype.kind in "fV" and column.itemsize < 4
+    return pa.array(column.astype(np.float32 if is_small_float else column.dtype.newbyteorder("=")))
