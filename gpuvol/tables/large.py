@@ -1,42 +1,44 @@
-"""Numeric pools that are read in parts: a large .npy file, or a folder of Parquet files."""
+"""Pools that are read in parts: a large .npy file, or a folder of Parquet files."""
 
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from gpuvol.backends.readers import Reader
 from gpuvol.inputs import checks
-from gpuvol.runtime.arrays import Floats, Positions, spans
-from gpuvol.runtime.extras import require_extra
+from gpuvol.runtime.arrays import Positions, spans
 from gpuvol.runtime.memory import block_rows
-from gpuvol.tables.columns import Columns, is_numeric
-from gpuvol.tables.design import Choices, Design, describe, encode, standardizer
-from gpuvol.tables.encoders import Encoder, Moments
-from gpuvol.tables.files import NPY_MAGIC, guarded
-from gpuvol.tables.frames import arrow_table, data_columns, matrix_table
-from gpuvol.tables.numbers import to_floats
-from gpuvol.tables.table import Header, Spelling, Table, default_names, unique_names
+from gpuvol.runtime.wording import some_of
+from gpuvol.tables.files import NPY_MAGIC, PARQUET_MAGIC, first_bytes
+from gpuvol.tables.frames import arrow_table, matrix_table
+from gpuvol.tables.reading import guarded, no_rows
+from gpuvol.tables.table import Cells, Earlier, Header, Spelling, Table, as_text, default_names
 
 LARGE_BYTES = 256 << 20
 
+Load = Callable[[], Table]  # can be pickled, and run on a worker that sees the same files
 
-@dataclass(frozen=True)
-class Part:
-    load: Callable[[], Table]  # can be pickled, and run on a worker that sees the same files
+
+class Part(NamedTuple):
+    load: Load
     start: int
     n_rows: int
+
+    def read(self, spelling: Spelling) -> Table:
+        return replace(self.load(), spelling=spelling, start=self.start)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LargeTable(Header):
     parts: tuple[Part, ...]
     spelling: Spelling
+    types: dict[str, dict[pa.DataType, str]]  # of each column, each with a file that has it
 
     @property
     def n_rows(self) -> int:
@@ -44,182 +46,140 @@ class LargeTable(Header):
 
     def take(self, rows: Positions) -> Table:
         wanted, back = np.unique(rows, return_inverse=True)
-        pieces: list[pa.Table] = []
+        pieces: list[Table] = []
         for part in self.parts:
             own = wanted[slice(*wanted.searchsorted([part.start, part.start + part.n_rows]))]
-            if own.size or not pieces:
-                piece = part.load().take(own - part.start)
-                pieces.append(pa.table(piece.columns, names=self.names))
-        joined = pa.concat_tables(pieces, promote_options="permissive").take(back)
-        return Table(self.names, self.source, columns=tuple(joined.columns), spelling=self.spelling)
+            if own.size or (not wanted.size and not pieces):
+                pieces.append(replace(part.load().take(own - part.start), taken_from=None))
+        columns = (_joined([piece[name] for piece in pieces]).take(back) for name in self.names)
+        return Table(self.names, self.source, columns=tuple(columns), spelling=self.spelling)
 
     def pieces(self) -> Iterator[Table]:
-        return (replace(part.load(), spelling=self.spelling) for part in self.parts)
+        return (part.read(self.spelling) for part in self.parts)
 
-    def numbers(self, part: Part, names: Sequence[str]) -> list[Floats]:
-        table = part.load()
-        codes = self.spelling.blank_numbers
-        columns = [to_floats(table[name]) for name in names]
-        columns = [np.where(np.isin(c, codes), np.nan, c) for c in columns] if codes else columns
-        for name, values in zip(names, columns, strict=True):
-            if (infinite := np.isinf(values)).any():
-                raise ValueError(
-                    f"column {name!r} of {self.source} has infinity in row "
-                    f"{part.start + infinite.argmax()} (counting from 0); mend it, or use --drop"
-                )
-        return columns
+
+def _joined(pieces: Sequence[Cells]) -> Cells:
+    """As text, if the files give the column types that do not go together."""
+    try:
+        return pa.concat_tables([pa.table({"": p}) for p in pieces], promote_options="permissive")[
+            0
+        ]
+    except pa.ArrowException:
+        return _joined([as_text(piece) for piece in pieces])
 
 
 def open_if_large(path: Path, spelling: Spelling, *, force: bool) -> LargeTable | None:
     """With `force`, a small .npy or Parquet file is read in parts too."""
     if path.is_dir():
-        names, loads = _parquet_parts(_parquet_files(path))
-    elif force or (path.is_file() and path.stat().st_size > LARGE_BYTES):
-        with path.open("rb") as file:
-            magic = file.read(len(NPY_MAGIC))
-        if magic == NPY_MAGIC:
-            names, loads = _npy_parts(path)
-        elif not force:
-            return None
-        elif magic.startswith(b"PAR1"):
-            names, loads = _parquet_parts([path])
-        else:
-            raise ValueError(
-                f"--scheduler needs a .npy file or Parquet files, and {path} is neither"
-            )
-    else:
+        return _parquet_table(path, _parquet_files(path), spelling)
+    if not (force or (path.is_file() and path.stat().st_size > LARGE_BYTES)):
         return None
-    starts = np.cumsum([0, *(n_rows for _, n_rows in loads)]).tolist()
-    parts = tuple(
-        Part(load, start, n) for (load, n), start in zip(loads, starts, strict=False) if n
-    )
-    if not parts:
-        raise ValueError(f"{path} has no data rows; check that it was exported in full")
-    return LargeTable(names, str(path), parts=parts, spelling=spelling)
+    if (magic := first_bytes(path)).startswith(NPY_MAGIC):
+        return _npy_table(path, spelling)
+    if not force:
+        return None
+    if magic.startswith(PARQUET_MAGIC):
+        return _parquet_table(path, {path: False}, spelling)
+    raise ValueError(f"--scheduler needs a .npy file or Parquet files, and {path} is neither")
 
 
-Loads = list[tuple[Callable[[], Table], int]]
-
-
-def _npy_parts(path: Path) -> tuple[tuple[str, ...], Loads]:
+def _npy_table(path: Path, spelling: Spelling) -> LargeTable:
     matrix = guarded(lambda: np.load(path, mmap_mode="r"), str(path), ".npy")
     checks.matrix_shape(matrix.shape)
     checks.real_dtype(matrix.dtype, str(path))
-    pieces = spans(len(matrix), block_rows(matrix.shape[1]))
-    loads: Loads = [(partial(_load_npy, path.resolve(), s), s.stop - s.start) for s in pieces]
-    return default_names(matrix.shape[1]), loads
+    parts = tuple(
+        Part(partial(_load_npy, path.resolve(), str(path), rows), rows.start, len(matrix[rows]))
+        for rows in spans(len(matrix), block_rows(matrix.shape[1]))
+    )
+    names = default_names(matrix.shape[1])
+    return LargeTable(names, str(path), parts=parts, spelling=spelling, types={})
 
 
-def _load_npy(path: Path, rows: slice) -> Table:
+def _load_npy(path: Path, source: str, rows: slice) -> Table:
     matrix = np.load(path, mmap_mode="r")[rows]
     columns = np.empty(matrix.shape, matrix.dtype, order="F")
     for piece in spans(len(matrix), 512):  # in order, and transposed within the cache
         columns[piece] = matrix[piece]
-    return matrix_table(columns, str(path))
+    return matrix_table(columns, source)
 
 
-def _parquet_files(folder: Path) -> list[Path]:
-    """In natural order, so that part.10 follows part.9."""
-    files = [
-        file
-        for file in folder.rglob("*")
-        if file.suffix.lower() in (".parquet", ".pq", ".parq")
-        and file.is_file()
-        and not any(name.startswith((".", "_")) for name in file.relative_to(folder).parts)
-    ]
+def _parquet_files(folder: Path) -> dict[Path, bool]:
+    """Whether each lies behind a link. In natural order, so that part.10 follows part.9."""
+    files = dict(_files_below(folder, {folder.resolve()}, is_linked=False))
     if not files:
         raise ValueError(f"{folder} is a folder with no .parquet files; give a file, or add some")
-    return sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), f.as_posix()))
+    order = sorted(files, key=lambda f: re.sub(r"\d+", lambda m: m[0].zfill(20), f.as_posix()))
+    return {file: files[file] for file in order}
 
 
-def _parquet_parts(files: list[Path]) -> tuple[tuple[str, ...], Loads]:
+def _files_below(folder: Path, seen: set[Path], *, is_linked: bool) -> Iterator[tuple[Path, bool]]:
+    """No folder is read twice, however the links run."""
+    inside = sorted(own for own in folder.iterdir() if not own.name.startswith((".", "_")))
+    for path in inside:
+        if not path.exists():
+            raise ValueError(
+                f"{path} links to {os.readlink(path)}, which is missing; mend the link"
+            )
+        if path.is_file() and path.suffix.lower() in (".parquet", ".pq", ".parq"):
+            yield path, is_linked
+        elif path.is_dir() and not path.is_symlink():
+            yield from _files_below(path, seen, is_linked=is_linked)
+        elif path.is_dir() and not any(_overlap(path.resolve(), other) for other in seen):
+            seen.add(path.resolve())
+            yield from _files_below(path, seen, is_linked=True)
+
+
+def _overlap(one: Path, other: Path) -> bool:
+    return one.is_relative_to(other) or other.is_relative_to(one)
+
+
+def _parquet_table(path: Path, files: dict[Path, bool], spelling: Spelling) -> LargeTable:
     import pyarrow.parquet as pq
 
-    names: list[str] = []
-    loads: Loads = []
-    for file in files:
+    first, parts, types = next(iter(files)), list[Part](), dict[str, dict[pa.DataType, str]]()
+    start, n_unlinked, runs = 0, 0, []  # format version 1 did not follow links
+    for file, is_linked in files.items():
         facts = guarded(partial(pq.read_metadata, file), str(file), "Parquet")
-        own = data_columns(facts.schema.to_arrow_schema())
-        names = names or own
-        if set(own) != set(names):
-            odd = min(set(own) ^ set(names))
+        schema = facts.schema.to_arrow_schema()
+        blank = arrow_table(pa.Table.from_batches([], schema), str(file))
+        if odd := set(blank.names) ^ set(types or blank.names):
             raise ValueError(
-                f"only one of {file} and {files[0]} has {odd!r}; give all the same columns"
+                f"only one of {file} and {first} has {min(odd)!r}; give all the same columns"
             )
+        for name in blank.names:
+            types.setdefault(name, {}).setdefault(blank[name].type, str(file))
+        if not is_linked:
+            runs.append((n_unlinked, start, facts.num_rows))
+            n_unlinked += facts.num_rows
         for group in range(facts.num_row_groups):
-            load = partial(_load_parquet, file.resolve(), group, names)
-            loads.append((load, facts.row_group(group).num_rows))
-    return unique_names(names), loads
+            if n_rows := facts.row_group(group).num_rows:
+                load = partial(_load_parquet, file.resolve(), str(file), group)
+                parts.append(Part(load, start, n_rows))
+                start += n_rows
+    if not parts:
+        raise no_rows(path)
+    names = tuple(types)
+    return LargeTable(
+        names,
+        str(path),
+        _on_partitions(path, files, names),
+        earlier=Earlier(names, n_unlinked, tuple(runs)) if n_unlinked < start else None,
+        parts=tuple(parts),
+        spelling=spelling,
+        types=types,
+    )
 
 
-def _load_parquet(file: Path, group: int, names: list[str]) -> Table:
+def _on_partitions(folder: Path, files: dict[Path, bool], names: Sequence[str]) -> tuple[str, ...]:
+    folders = {own for file in files for own in file.relative_to(folder).parts[:-1] if "=" in own}
+    keys = sorted({own.partition("=")[0] for own in folders} - set(names))
+    return (f"{some_of(keys)}: only in the folders' names, so not a feature",) * bool(keys)
+
+
+def _load_parquet(file: Path, source: str, group: int) -> Table:
     import pyarrow.parquet as pq
 
     with pq.ParquetFile(file) as parquet:
-        return arrow_table(parquet.read_row_group(group).select(names), str(file))
-
-
-class EncodedRows(Reader):
-    """The design matrix of a large table, made a part at a time."""
-
-    def __init__(self, table: LargeTable, encoders: Sequence[Encoder]) -> None:
-        self._table, self._encoders = table, encoders
-        self.shape = (table.n_rows, 1 + len(encoders))
-        self._latest: tuple[Part, Floats] | None = None
-
-    def encoded(self, part: Part) -> Floats:
-        if self._latest is None or self._latest[0] is not part:
-            self._latest = part, _encoded(self._table, self._encoders, part)
-        return self._latest[1]
-
-    def read(self, rows: slice) -> Floats:
-        start, stop, _ = rows.indices(self.shape[0])
-        parts = [p for p in self._table.parts if p.start < stop and start < p.start + p.n_rows]
-        return np.vstack([self.encoded(p)[max(start - p.start, 0) : stop - p.start] for p in parts])
-
-    def take(self, rows: Positions) -> Floats:
-        part = Part(partial(self._table.take, rows), 0, len(rows))
-        return np.ascontiguousarray(_encoded(self._table, self._encoders, part))
-
-
-def _encoded(table: LargeTable, encoders: Sequence[Encoder], part: Part) -> Floats:
-    return encode(encoders, table.numbers(part, [e.column for e in encoders]), part.n_rows)
-
-
-def _moments(table: LargeTable, names: list[str], part: Part) -> list[Moments]:
-    return [Moments.of(values) for values in table.numbers(part, names)]
-
-
-def large_design(table: LargeTable, choices: Choices, *, on_dask: bool) -> Design:
-    """The design that `build_design` would give, from one pass and with X left unread."""
-    names, first = choices.features(table), table.parts[0].load()
-    if choices.categorical or choices.missing == "drop":
-        raise ValueError("--categorical and --missing drop need a pool that is one table in memory")
-    if text := [name for name in names if not is_numeric(first[name].type)]:
-        raise ValueError(f"column {text[0]!r} of {table.source} is not numeric; --drop it")
-    bare = replace(table, parts=())  # so that a task does not carry the list of all parts
-    summaries = _each(partial(_moments, bare, names), table.parts, on_dask)
-    merged = [reduce(Moments.merged, column) for column in zip(*summaries, strict=True)]
-    moments, chosen = dict(zip(names, merged, strict=True)), choices.columns is not None
-    verdicts = {
-        n: standardizer(n, "number", m, table.n_rows, chosen, Columns(first).precision(n))
-        for n, m in moments.items()
-    }
-    n_blanks = {name: table.n_rows - own.filled for name, own in moments.items()}
-    kept = tuple(verdict for verdict in verdicts.values() if not isinstance(verdict, str))
-    X = _dask_matrix(bare, table.parts, kept) if on_dask else EncodedRows(table, kept)
-    return Design(X, describe(table, verdicts, n_blanks, choices.missing), kept)
-
-
-def _each(work: Callable[[Part], Any], parts: Sequence[Part], on_dask: bool) -> Sequence[Any]:
-    if not on_dask:
-        return list(map(work, parts))
-    dask = require_extra("dask", "dask")
-    return dask.compute(*(dask.delayed(partial(work, part))() for part in parts))
-
-
-def _dask_matrix(table: LargeTable, parts: Sequence[Part], kept: Sequence[Encoder]) -> Any:
-    dask, arrays = require_extra("dask", "dask"), require_extra("dask.array", "dask")
-    tasks = [dask.delayed(partial(_encoded, table, kept, part))() for part in parts]
-    shapes = [(part.n_rows, 1 + len(kept)) for part in parts]
-    return arrays.concatenate(list(map(partial(arrays.from_delayed, dtype=float), tasks, shapes)))
+        return arrow_table(
+            guarded(lambda: parquet.read_row_group(group), source, "Parquet"), source
+        )

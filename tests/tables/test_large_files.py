@@ -55,7 +55,55 @@ def test_what_a_large_pool_cannot_hold_is_named(gpuvol_cli):
     gpuvol_cli("select parts --size 2", fails="no .parquet files")
     pd.DataFrame({"a": [1.0, 2.0], "b": ["x", "y"]}).to_parquet("parts/0.parquet")
     pd.DataFrame({"a": [3.0, np.inf], "b": ["x", "y"]}).to_parquet("parts/1.parquet")
-    gpuvol_cli("select parts --size 2", fails="'b' of parts is not numeric")
-    gpuvol_cli("select parts --size 2 --drop b", fails="infinity in row 3")
+    gpuvol_cli("select parts --size 2", fails="data row 3 (counting from 0) has 'inf'")
     pd.DataFrame({"a": [1.0]}).to_parquet("parts/2.parquet")
     gpuvol_cli("select parts --size 2", fails="same columns")
+
+
+def write_parts(frame, folder="parts", step=40):
+    Path(folder).mkdir(parents=True)
+    for start in range(0, len(frame), step):
+        frame[start : start + step].to_parquet(f"{folder}/{start}.parquet")
+
+
+def test_a_folder_with_embeddings_text_categories_and_dates(gpuvol_cli, frame):
+    vectors = np.random.default_rng(1).normal(size=(120, 6)).astype(np.float32)
+    pool = frame.assign(text=[f"review {k}" for k in range(120)], embedding=list(vectors))
+    price = frame.price + vectors @ np.arange(6.0)
+    write_parts(pool.drop(columns="price"))
+    chosen = gpuvol_cli("select parts --size 30 --target price --seed 0").csv()
+    assert list(chosen) == ["row", "area", "slope", "town", "sold", "text", "price"]
+    chosen.assign(price=price[chosen.row].to_numpy()).to_csv("labels.csv", index=False)
+    assert_allclose(
+        gpuvol_cli("fit parts labels.csv --target price --lam 0").csv().prediction, price
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "fails"),
+    [
+        ([7, 9], ["N1", "N2"], "'odd' has numbers in parts/0.parquet but text in parts/1.parquet"),
+        (pd.to_datetime([1, 2]), pd.to_datetime([3, 4], utc=True), None),
+        ([None, None], [1.5, 2.5], None),
+    ],
+)
+def test_a_column_whose_type_differs_between_files(gpuvol_cli, first, second, fails):
+    Path("parts").mkdir()
+    for number, odd in enumerate([first, second]):
+        pd.DataFrame({"a": [number, 5.5], "odd": odd}).to_parquet(f"parts/{number}.parquet")
+    gpuvol_cli("select parts --size 4", fails=fails)
+    assert gpuvol_cli("select parts --size 4 --drop odd").csv().a.tolist() == [0, 5.5, 1, 5.5]
+
+
+def test_linked_partitions_are_read_and_earlier_label_files_still_match(gpuvol_cli, frame):
+    pool = frame[["area", "slope"]]
+    write_parts(pool[:40], "elsewhere")
+    write_parts(pool[40:], "parts/year=2024")
+    Path("parts/year=2023").symlink_to(Path("elsewhere").resolve())
+    Path("parts/year=2024/loop").symlink_to(Path("parts").resolve())
+    labels = pool.assign(y=pool.area + 100 * pool.slope)
+    # Without the link, the rows of 2024 were numbered from 0.
+    labels[40:50].reset_index(drop=True).to_csv("labels.csv", index_label="row")
+    result = gpuvol_cli("fit parts labels.csv --target y")
+    assert_allclose(result.csv().prediction, labels.y)
+    assert "'year': only in the folders' names" in result.err
