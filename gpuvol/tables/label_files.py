@@ -1,13 +1,16 @@
-"""The CSV that goes out to be labelled, and the same file as it comes back from a spreadsheet."""
+"""The table that goes out to be labelled, and the same as it comes back from a spreadsheet."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.tables.columns import Columns, as_text
+from gpuvol.tables.columns import Columns
+from gpuvol.tables.forms import NUMBER
 from gpuvol.tables.numbers import is_plain_number
-from gpuvol.tables.table import Header, Table, is_text, name_key
+from gpuvol.tables.table import Cells, Header, Table, as_text, is_text, name_key
 
 ROW = "row"
 
@@ -21,29 +24,40 @@ def outgoing_name(pool: Header, name: str) -> str:
     return name
 
 
-def as_inert_text(cell: str) -> str:
-    """Spreadsheets run a cell that begins like a formula, unless an apostrophe comes first."""
-    is_formula = cell.startswith(("=", "+", "-", "@")) and not is_plain_number(cell)
-    return f"'{cell}" if is_formula else cell
+def to_label(chosen: Table, rows: Positions, target: str, *, typed: bool) -> pa.Table:
+    """The rows' own cells, as text or with their types. Vectors, which nobody reads, stay out."""
+    columns, cells = Columns(chosen), _typed_cells if typed else _text_cells
+    found = {ROW: pa.array(rows if typed else map(str, rows))}
+    for name in chosen.names:
+        if columns.form(name).kind != "vector":
+            found[outgoing_name(chosen, name)] = cells(columns, name)
+    if not chosen.find(target):
+        blanks = pa.nulls(len(rows), pa.float64()) if typed else pa.array([""] * len(rows))
+        found[outgoing_name(chosen, target)] = blanks
+    return pa.table(found)
 
 
-def records_to_label(chosen: Table, rows: Positions, new_target: str | None) -> Iterator[list[str]]:
-    names = [*chosen.names, *filter(None, [new_target])]
-    yield [ROW, *(as_inert_text(outgoing_name(chosen, name)) for name in names)]
-    columns = Columns(chosen)
-    for row, *cells in zip(rows, *(_cells(columns, name) for name in chosen.names), strict=True):
-        yield [str(row), *map(as_inert_text, cells), *[""] * bool(new_target)]
-
-
-def _cells(columns: Columns, name: str) -> list[str]:
+def _text_cells(columns: Columns, name: str) -> Cells:
     """As in the pool, but with numbers respelled where needed so that all have a decimal point."""
     cells = [(cell or "").strip() for cell in as_text(columns.table[name]).to_pylist()]
-    if not is_text(columns.table[name]) or columns.kind(name) != "number":
+    if is_text(columns.table[name]) and columns.form(name) == NUMBER:
+        cells = [
+            cell if _is_spelling_of(cell, value) else np.format_float_positional(value, trim="-")
+            for cell, value in zip(cells, columns.values(name), strict=True)
+        ]
+    return pa.array(cells, pa.string())
+
+
+def _typed_cells(columns: Columns, name: str) -> Cells:
+    cells = columns.table[name]
+    if not is_text(cells) or columns.form(name) != NUMBER:
         return cells
-    return [
-        cell if _is_spelling_of(cell, value) else np.format_float_positional(value, trim="-")
-        for cell, value in zip(cells, columns.values(name, "number"), strict=True)
-    ]
+    values = columns.values(name)
+    is_exact = not (np.abs(values) >= 1e15).any()
+    has_words = pc.any(pc.match_substring_regex(cells, "(?i)true|false")).as_py()
+    if has_words or not is_exact or columns.strays(name, values).size:
+        return cells
+    return pa.array(values, from_pandas=True)
 
 
 def _is_spelling_of(cell: str, value: float) -> bool:
@@ -52,26 +66,44 @@ def _is_spelling_of(cell: str, value: float) -> bool:
     )
 
 
-def listed_rows(returned: Table, pool: Header, n_pool_rows: int) -> Positions:
+def listed_rows(returned: Table) -> Positions:
     if (name := returned.find(ROW)) is None:
         raise ValueError(
             f"{returned.source} has no column {ROW!r}; label the file that `gpuvol select` wrote, "
             "and keep that column"
         )
-    cure = "restore the numbers that `gpuvol select` wrote"
-    rows = Columns(returned).strict_values(name, "number", cure)
-    if (odd := np.flatnonzero(rows != np.floor(rows))).size:
+    # A spreadsheet may group the digits of a whole number with any mark.
+    cells = pc.replace_substring_regex(as_text(returned[name]), r"^(\d{1,3})[.,](\d{3})$", r"\1\2")
+    rows = Columns(Table((name,), returned.source, columns=(cells,))).values(name)
+    if (odd := np.flatnonzero((rows != np.floor(rows)) | ~(np.abs(rows) < 2**62))).size:
         raise ValueError(
-            f"data row {odd[0]} of {returned.source} has no whole number under {ROW!r}; {cure}"
-        )
-    if (outside := rows[(rows < 0) | (rows >= n_pool_rows)]).size:
-        raise ValueError(
-            f"{returned.source} lists row {outside[0]:.0f}, but {pool.source} has only "
-            f"{n_pool_rows:,} rows; it belongs to a different pool"
+            f"{_line(returned, odd[0])} of {returned.source} has no whole number under {ROW!r}; "
+            "restore the numbers that `gpuvol select` wrote"
         )
     return rows.astype(np.int64)
 
 
-def label_values(returned: Table, pool: Header, target: str) -> Floats:
-    name = returned.require(outgoing_name(pool, target))
-    return Columns(returned).strict_values(name, "number", "enter a number, or leave it blank")
+def label_values(returned: Table, name: str, decimal: str) -> tuple[Floats, list[str]]:
+    """NaN for a blank. Also gives notes."""
+    spelling = replace(returned.spelling, decimal=decimal, binding=True)
+    places = [f"{_line(returned, k)} ({ROW} {row})" for k, row in enumerate(listed_rows(returned))]
+    labels = _Labels(
+        (name,), returned.source, columns=(returned[name],), spelling=spelling, places=places
+    )
+    columns = Columns(labels)
+    values = columns.strict_values(name, NUMBER, "enter a number, or leave it blank")
+    return values, [f"{returned.source}, {name}: {remark}" for remark in columns.remarks[name]]
+
+
+def _line(returned: Table, place: int) -> str:
+    return f"record {place + 1}" if returned.lines is None else f"line {returned.lines[place]}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Labels(Table):
+    """Its errors say where the user will find the cell."""
+
+    places: list[str]
+
+    def place_of(self, row: int) -> str:
+        return self.places[row]

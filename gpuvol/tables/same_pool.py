@@ -1,67 +1,118 @@
-"""Notice a label file that belongs to another pool, while forgiving what spreadsheets do."""
+"""Compare a label file's cells with the pool's, while forgiving what spreadsheets do to them."""
 
 import re
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
-from gpuvol.runtime.arrays import Mask, Positions
-from gpuvol.tables.columns import Columns, as_text
+from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.tables import numbers
+from gpuvol.tables.blanks import is_blank, plain
+from gpuvol.tables.columns import Columns
 from gpuvol.tables.label_files import outgoing_name
-from gpuvol.tables.table import Table
+from gpuvol.tables.table import Cells, Table, as_text, is_text
 
-_CURE = "use the pool that it was selected from, unsorted and unedited"
+CURE = "use the pool that it was selected from, unsorted and unedited"
+
 _ANYTHING = "*"
+_MADE_A_DATE = r"^(\d\d?\.? ?\pL{3,4}\.?|\pL{3,4}\.? ?\d\d|\d\d\.\d\d\.\d\d(\d\d)?)$"
 
 
-def check_same_pool(returned: Table, own: Table, rows: Positions, target: str | None) -> list[str]:
-    """Compare the cells that came back with the pool's `own`, and return notes.
+class Comparison(NamedTuple):
+    """A few edited cells are only noted. Half of a row or of a column is an error."""
 
-    A few edited cells are only noted. Half of a row or of a column is an error.
-    """
+    differing: float  # the share of the cells; NaN if none could be compared
+    note: str = ""
+    error: str = ""
+    decimal: str | None = None  # the mark that the spreadsheet is seen to have used
+
+
+def compare(returned: Table, own: Table, rows: Positions, targets: set[str | None]) -> Comparison:
     theirs, ours = Columns(returned), Columns(own)
-    filled = [name for name in returned.names if not theirs.is_void(name)]
-    places = {name: returned.find(outgoing_name(own, name)) for name in own.names if name != target}
-    shared = {name: other for name, other in places.items() if other in filled and other}
+    filled = {name for name in returned.names if not theirs.is_void(name)}
+    places = {name: returned.find(outgoing_name(own, name)) for name in own.names}
+    shared = {
+        n: other for n, other in places.items() if other in filled and other and n not in targets
+    }
     if not shared and len(filled) > 3:
-        raise ValueError(f"{returned.source} has none of the columns of {own.source}; {_CURE}")
+        return Comparison(
+            1, error=f"{returned.source} has none of the columns of {own.source}; {CURE}"
+        )
     # Spreadsheets rewrite dates, and text that looks like them, so numbers are the best witnesses.
-    numbers, texts = ([n for n in shared if ours.kind(n) == k] for k in ("number", "category"))
-    if not (names := numbers or texts):
-        return [f"{returned.source} has too few of the pool's cells for its rows to be checked"]
-    compare = _numbers_differ if numbers else _texts_differ
-    differs = np.array([compare(ours, name, theirs, shared[name]) for name in names])
+    kinds, marks = {name: ours.form(name).kind for name in shared}, set[str]()
+    if names := [name for name in shared if kinds[name] == "number"]:
+        differs = np.array([_numbers_differ(ours, n, returned[shared[n]], marks) for n in names])
+    elif names := [name for name in shared if kinds[name] in ("category", "quantity")]:
+        differs = np.array([_texts_differ(own[n], returned[shared[n]]) for n in names])
+    else:
+        note = f"{returned.source} has too few of the pool's cells for its rows to be checked"
+        return Comparison(np.nan, note)
+    decimal = marks.pop() if len(marks) == 1 else None
     if not differs.any():
-        return []
+        return Comparison(0, decimal=decimal)
 
     line = int(differs.sum(axis=0).argmax())
     name = names[differs[:, line].argmax()]
-    found, expected = (
-        as_text(cells)[line].as_py() for cells in (returned[shared[name]], own[name])
-    )
+    found, expected = theirs.text_at(shared[name], line), ours.text_at(name, line)
     example = f"row {rows[line]} has {name} = {found!r} there but {expected!r} in {own.source}"
     if differs[:, line].mean() >= 0.5 or differs.sum(axis=1).max() > max(len(rows) / 2, 2):
-        raise ValueError(f"{returned.source} belongs to a different pool: {example}; {_CURE}")
-    return [f"{returned.source} has edited cells, and the pool's are used: {example}"]
+        return Comparison(
+            1, error=f"{returned.source} belongs to a different pool: {example}; {CURE}"
+        )
+    note = f"{returned.source} has edited cells, and the pool's are used: {example}"
+    return Comparison(float(differs.mean()), note, decimal=decimal)
 
 
-def _numbers_differ(ours: Columns, name: str, theirs: Columns, other: str) -> Mask:
+def _numbers_differ(ours: Columns, name: str, cells: Cells, marks: set[str]) -> Mask:
+    """Adds to `marks` the decimal mark of the spreadsheet, where it has respelled a number."""
+    expected, texts = ours.values(name), pc.fill_null(as_text(cells), "")
+    codes = ours.table.spelling.blank_numbers
+    point, comma = (numbers.parse(texts, mark) for mark in ".,")
+    point, comma = (np.where(np.isin(own, codes), np.nan, own) for own in (point, comma))
+    by_point, by_comma = _agree(point, expected), _agree(comma, expected)
+    lost_point = ~by_point & ~by_comma & _lost_its_point(comma, expected)
+    has_point = np.asarray(pc.match_substring(texts, "."))
+    if is_text(cells) and (lost_point | (by_comma & ~by_point & np.isfinite(comma))).any():
+        marks.add(",")
+    elif is_text(cells) and is_text(ours.table[name]):
+        sent = pc.match_substring_regex(pc.fill_null(ours.table[name], ""), r"^-?\d+\.\d*0$")
+        shortened = ~np.asarray(pc.ends_with(texts, "0"))
+        marks.update("." * bool((np.asarray(sent) & shortened & has_point & by_point).any()))
+    made_a_date = np.asarray(pc.match_substring_regex(texts, _MADE_A_DATE))  # Excel, from 3.12
+    return ~(by_point | by_comma | lost_point | (made_a_date & (np.abs(expected) < 10_000)))
+
+
+def _agree(found: Floats, expected: Floats) -> Mask:
     """Numbers may have been saved as displayed: rounded, or to three digits like 1.23E+11."""
-    expected, found = ours.values(name, "number"), theirs.values(other, "number")
     with np.errstate(invalid="ignore", over="ignore"):
         decimals = next(
             (k for k in range(12) if not (np.abs(found.round(k) - found) > 0).any()), 12
         )
         relative = np.where(np.abs(expected) < 1e11, 1e-6, 5e-3)
         close = np.abs(found - expected) <= 0.501 * 10.0**-decimals + relative * np.abs(expected)
-    return ~close & (np.isfinite(found) | np.isfinite(expected))
+    return close | ~(np.isfinite(found) | np.isfinite(expected))
 
 
-def _texts_differ(ours: Columns, name: str, theirs: Columns, other: str) -> Mask:
-    pair = ours.categories(name), theirs.categories(other)
-    expected, found = (np.array([*map(_skeleton, own.levels), ""])[own.codes] for own in pair)
+def _lost_its_point(found: Floats, expected: Floats) -> Mask:
+    """Where a point groups thousands, a spreadsheet reads our 51.370 as 51370."""
+    with np.errstate(all="ignore"):
+        power = np.log10(found / expected).round()
+        is_shifted = np.isclose(found, expected * 10**power, rtol=1e-12, atol=0)
+        return is_shifted & (power >= 3) & (found == np.floor(found))
+
+
+def _texts_differ(ours: Cells, theirs: Cells) -> Mask:
+    expected, found = _skeletons(ours), _skeletons(theirs)
     return (expected != found) & (expected != _ANYTHING) & (found != _ANYTHING)
 
 
-def _skeleton(text: str) -> str:
+def _skeletons(cells: Cells) -> Any:
     """Text outside ASCII may have been through any code page, and cannot be compared."""
-    return re.sub(r"[^a-z0-9]", "", text.lower()) if text.isascii() else _ANYTHING
+    cells = pc.if_else(is_blank(as_text(cells)), "", plain(as_text(cells)))
+    return np.array(
+        [
+            re.sub(r"[^a-z0-9]", "", text[:1000]).lstrip("0")[:200] if text.isascii() else _ANYTHING
+            for text in cells.to_pylist()
+        ]
+    )
