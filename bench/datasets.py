@@ -16,7 +16,8 @@ from gpuvol.evaluation.generated import (
 )
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.columns import Columns
-from gpuvol.tables.files import Reading, read_table
+from gpuvol.tables.files import read_table
+from gpuvol.tables.reading import Reading
 
 SHAPES = {"abalone": (4177, 8), "cpusmall": (8192, 12), "cadata": (20_640, 8), "MSD": MSD_SHAPE}
 
@@ -43,7 +44,7 @@ def load_real(folder: Path | None, name: str) -> tuple[Floats, Floats] | None:
     for file, target in _FILES[name].items():
         if folder and (folder / file).is_file():
             table = read_table(folder / file, Reading())
-            columns = [Columns(table).values(own, "number") for own in table.names]
+            columns = [Columns(table).values(own) for own in table.names]
             if file == "abalone.data":
                 columns[0] = np.array([_ABALONE_SEXES[sex] for sex in table["c1"].to_pylist()])
             y = columns.pop(target)
@@ -69,7 +70,7 @@ def labelled_tables(folder: Path | None) -> list[Dataset]:
         if path.name in papers:
             continue
         table = read_table(path, Reading())
-        cells = np.column_stack([Columns(table).values(own, "number") for own in table.names])
+        cells = np.column_stack([Columns(table).values(own) for own in table.names])
         if np.isfinite(cells).all():
             found.append(Dataset(path.name.split(".")[0], cells[:, :-1], cells[:, -1]))
         else:

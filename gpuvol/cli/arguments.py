@@ -8,7 +8,10 @@ from typing import Any, NoReturn
 
 from gpuvol import __version__
 
-_FORMATS = "CSV or TSV (may be gzipped), xlsx, Parquet (a file or a folder), .npy or LIBSVM"
+_FORMATS = (
+    "CSV, xlsx, Parquet (a file or a folder), Feather, JSON Lines, .npy, .npz or LIBSVM; "
+    "- for standard input"
+)
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -91,7 +94,7 @@ def _select(parser: ArgumentParser) -> None:
         "--labelled",
         **_many(),
         type=Path,
-        metavar="EARLIER.csv",
+        metavar="EARLIER",
         help="files from earlier rounds, whose rows count as labelled",
     )
     add(
@@ -102,7 +105,7 @@ def _select(parser: ArgumentParser) -> None:
     )
     add("--refine", action="store_true", help="a heuristic choice that usually fits better")
     _pool_labels(parser)
-    _output(parser, "TO_LABEL.csv")
+    _output(parser, "TO_LABEL.xlsx")
     _seed(parser)
     add("--scheduler", metavar="ADDRESS", help="a Dask cluster, for a .npy or Parquet pool")
     _table_options(parser)
@@ -188,7 +191,13 @@ def _many() -> dict[str, Any]:
 
 
 def _output(parser: ArgumentParser, name: str) -> None:
-    parser.add_argument("-o", "--output", type=Path, metavar=name, help="default: standard output")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar=name,
+        help=".xlsx, .parquet or CSV (default: CSV on standard output)",
+    )
     parser.add_argument(
         "--force", action="store_true", help="overwrite a file that may hold labels"
     )
@@ -221,6 +230,8 @@ def _table_options(parser: ArgumentParser) -> None:
     add("--columns", nargs="+", action="extend", metavar="COL", help="use only these")
     add("--drop", **_many(), metavar="COL", help="leave these out")
     add("--categorical", **_many(), metavar="COL", help="one-hot encode these, even if numeric")
+    add("--numeric", **_many(), metavar="COL", help="numbers, even if they look like ids or codes")
+    add("--keep-case", **_many(), metavar="COL", help="categories in which a and A differ")
     add(
         "--missing",
         choices=["fill", "drop", "error"],

@@ -17,6 +17,7 @@ from gpuvol.evaluation import plots
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.columns import Columns
+from gpuvol.tables.forms import NUMBER
 from gpuvol.tables.large import LargeTable
 
 _LABELS_PER_RANK = (1.5, 2, 3, 5, 10, 20)
@@ -75,7 +76,7 @@ def run(arguments: Namespace) -> None:
 def _labelled(pool: PoolFile, X: Floats, rows: Any, target: str) -> tuple[Floats, Floats]:
     if isinstance(pool.table, LargeTable):
         raise ValueError("evaluate holds its table in memory; give it one part of this pool")
-    y = Columns(pool.table).strict_values(target, "number", "the target must be numeric")[rows]
+    y = Columns(pool.table).strict_values(target, NUMBER, "the target must be numeric")[rows]
     if not (blank := np.isnan(y)).any():
         return X, y
     if blank.all():

@@ -72,8 +72,8 @@ def _check_outputs(arguments: Namespace) -> Any:
     ]
     if len(set(outputs)) < len(outputs):
         raise ValueError("-o, --save and --plot name the same file; give each its own")
-    check_output(arguments.output, inputs, force=force, disposable=predictions.header(arguments))
-    check_output(arguments.save, inputs, force=force, disposable=model_file.OPENING)
+    predictions.check_place(arguments, inputs)
+    check_output(arguments.save, inputs, force=force, disposable=model_file.is_model)
     return blank_figure(arguments.plot, inputs, 9, 4) if arguments.plot else None
 
 

@@ -6,16 +6,17 @@ from pathlib import Path
 from statistics import fmean
 
 import numpy as np
+import pyarrow.compute as pc
 
 from gpuvol.cli.output import say
 from gpuvol.cli.pool import PoolFile
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.wording import counted
-from gpuvol.tables import label_files
-from gpuvol.tables.columns import Columns, as_text, is_blank
+from gpuvol.tables import label_files, returned
+from gpuvol.tables.columns import Columns
 from gpuvol.tables.files import read_table
-from gpuvol.tables.same_pool import check_same_pool
-from gpuvol.tables.table import Table
+from gpuvol.tables.numbers import reads_as_number
+from gpuvol.tables.table import Table, as_text
 
 _NUMBERS_AND_RANGES = re.compile(r"[\s,]*(\d+(-\d+)?([\s,]+|$))*")
 
@@ -24,11 +25,10 @@ def read_returned(pool: PoolFile, path: Path) -> Table:
     return read_table(path, pool.reading.as_hints(label_files.ROW))
 
 
-def rows_of(pool: PoolFile, returned: Table, target: str) -> Positions:
-    """The rows that a label file lists, once it is known to belong to this pool."""
-    rows = label_files.listed_rows(returned, pool.table, pool.table.n_rows)
-    pool.note(*check_same_pool(returned, pool.table.take(rows), rows, pool.table.find(target)))
-    return rows
+def matched(pool: PoolFile, table: Table, target: str) -> returned.Returned:
+    found = returned.match(table, pool.table, target, pool.arguments.target)
+    pool.note(*found.notes)
+    return found
 
 
 def labels_in_pool(pool: PoolFile, target: str) -> tuple[Positions, Floats]:
@@ -37,9 +37,10 @@ def labels_in_pool(pool: PoolFile, target: str) -> tuple[Positions, Floats]:
         return NO_ROWS, np.empty(0)
     rows, labels, n_unread, start = [], [], 0, 0
     for piece in pool.table.pieces():
-        values = Columns(piece).values(name, "number")
-        unread = as_text(piece[name].take(np.flatnonzero(~np.isfinite(values))))
-        n_unread += int((~is_blank(unread, piece.spelling.blanks)).sum())
+        values = (columns := Columns(piece)).values(name)
+        n_unread += len(columns.strays(name, values))
+        if not np.isfinite(values).all():
+            pool.note(*(f"{name}: {remark}" for remark in columns.query_signs(name, values)))
         filled = np.flatnonzero(np.isfinite(values))
         rows.append(start + filled)
         labels.append(values[filled])
@@ -84,9 +85,9 @@ def all_labels(pool: PoolFile, paths: list[Path], target: str) -> tuple[Position
 
 
 def _labels_in_file(pool: PoolFile, path: Path, target: str) -> list[tuple[int, float]]:
-    returned = read_returned(pool, path)
-    rows = rows_of(pool, returned, target)
-    values = label_files.label_values(returned, pool.table, target)
+    found = matched(pool, read_returned(pool, path), target)
+    rows, (values, notes) = found.rows, found.labels()
+    pool.note(*notes)
     filled = ~np.isnan(values)
     blank = "" if filled.all() else f", {np.count_nonzero(~filled):,} still blank"
     say(f"{path}: {np.count_nonzero(filled):,} labels{blank}")
@@ -104,10 +105,10 @@ def excluded_rows(pool: PoolFile, words: list[str], target: str) -> Positions:
         ):
             found += [_span(pool, own) for own in re.findall(r"\d+(?:-\d+)?", text)]
             continue
-        returned = read_returned(pool, Path(word))
-        rows = rows_of(pool, returned, target)
-        if name := returned.find(label_files.outgoing_name(pool.table, target)):
-            rows = rows[np.isnan(Columns(returned).values(name, "number"))]
+        file = matched(pool, read_returned(pool, Path(word)), target)
+        rows = file.rows
+        if name := file.table.find(file.target):
+            rows = rows[~np.asarray(reads_as_number(pc.fill_null(as_text(file.table[name]), "")))]
         found.append(rows)
     return np.unique(np.concatenate(found))
 

@@ -1,12 +1,10 @@
 """Messages, and output files that are whole or absent."""
 
-import csv
-import io
 import json
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -34,11 +32,15 @@ def print_json(report: dict[str, Any]) -> None:
 
 
 def check_output(
-    path: Path | None, inputs: Sequence[Path], *, force: bool, disposable: bytes | None = None
+    path: Path | None,
+    inputs: Sequence[Path],
+    *,
+    force: bool,
+    disposable: Callable[[Path], bool] | None = None,
 ) -> None:
     """Refuse, before any work, a place that cannot or must not be written.
 
-    A file that begins with `disposable` is an earlier result that holds nobody's labels.
+    A file that is `disposable` is an earlier result, and holds nobody's labels.
     """
     if path is None:
         return
@@ -49,11 +51,8 @@ def check_output(
         return
     if any(source.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path} is also an input; write to another file")
-    with path.open("rb") as file:
-        if not force and (disposable is None or file.read(len(disposable)) != disposable):
-            raise ValueError(
-                f"{path} exists and may hold labels; choose another name, or pass --force"
-            )
+    if not (force or (disposable and disposable(path))):
+        raise ValueError(f"{path} exists and may hold labels; choose another name, or pass --force")
 
 
 @contextmanager
@@ -78,19 +77,6 @@ def whole_file(path: Path | None) -> Iterator[BinaryIO]:
             raise OSError(error.errno, error.strerror, str(path)) from None
         finally:
             draft.unlink(missing_ok=True)
-
-
-def write_csv(path: Path | None, records: Iterable[Sequence[str]]) -> None:
-    buffer = io.StringIO()
-    for record in records:
-        csv.writer(buffer).writerow(record)  # its own line end makes it quote both CR and LF
-        buffer.seek(buffer.tell() - 2)
-        buffer.write("\n")
-        buffer.truncate()
-    text = buffer.getvalue()
-    with whole_file(path) as file:
-        # Excel reads UTF-8 correctly only after a byte-order mark.
-        file.write(text.encode("utf-8" if path is None or text.isascii() else "utf-8-sig"))
 
 
 def aligned(records: Sequence[Sequence[str]]) -> str:

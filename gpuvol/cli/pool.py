@@ -9,12 +9,13 @@ import numpy as np
 from gpuvol.cli.output import say
 from gpuvol.runtime.arrays import Mask, Positions
 from gpuvol.runtime.wording import counted
-from gpuvol.tables.design import Choices, Design, build_design
-from gpuvol.tables.files import Reading, read_table
-from gpuvol.tables.large import LargeTable, large_design, open_if_large
+from gpuvol.tables.choices import Choices
+from gpuvol.tables.design import Design, build_design
+from gpuvol.tables.files import read_table
+from gpuvol.tables.large import LargeTable, open_if_large
+from gpuvol.tables.large_design import large_design
+from gpuvol.tables.reading import Reading
 from gpuvol.tables.table import Spelling, Table
-
-_STRAY_CURE = "mend the cell, call it a blank with --na TEXT, or use --drop or --categorical"
 
 
 class PoolFile:
@@ -38,7 +39,7 @@ class PoolFile:
         large = open_if_large(path, self.reading.spelling, force=self._on_dask)
         self.table: Table | LargeTable = large or read_table(path, self.reading)
         self.notes: list[str] = []
-        say(f"{path}: {self.table.n_rows:,} rows, {len(self.table.names):,} columns")
+        say(f"{self.table.source}: {self.table.n_rows:,} rows, {len(self.table.names):,} columns")
         self.note(*self.table.notes)
 
     def note(self, *notes: str) -> None:
@@ -48,9 +49,16 @@ class PoolFile:
 
     def design(self, target: str) -> Design:
         given, table = self.arguments, self.table
-        columns = None if given.columns is None else self.split(given.columns)
-        drop, categorical = self.split(given.drop), self.split(given.categorical)
-        choices = Choices([target], columns, drop, categorical, given.missing, _STRAY_CURE)
+        choices = Choices(
+            [target],
+            None if given.columns is None else self.split(given.columns),
+            drop=self.split(given.drop),
+            categorical=self.split(given.categorical),
+            numeric=self.split(given.numeric),
+            keep_case=self.split(given.keep_case),
+            missing=given.missing,
+            in_command=True,
+        )
         if isinstance(table, LargeTable):
             design = large_design(table, choices, on_dask=self._on_dask)
         else:

@@ -3,15 +3,14 @@
 from argparse import Namespace
 
 from gpuvol.cli import predictions
-from gpuvol.cli.output import check_output, print_json
+from gpuvol.cli.output import print_json
 from gpuvol.cli.pool import PoolFile
 from gpuvol.labelling.model_file import SavedModel, known, read_model
 from gpuvol.tables.table import Header, default_names
 
 
 def run(arguments: Namespace) -> None:
-    inputs, header = [arguments.model, arguments.pool], predictions.header(arguments)
-    check_output(arguments.output, inputs, force=arguments.force, disposable=header)
+    predictions.check_place(arguments, [arguments.model, arguments.pool])
     model = read_model(arguments.model)
     needed = [encoder.column for encoder in model.design._encoders]
     pool = PoolFile(arguments, needed, model.blanks)

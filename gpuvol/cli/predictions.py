@@ -2,31 +2,36 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
-from gpuvol.cli.output import say, whole_file
+from gpuvol.cli import table_files, workbooks
+from gpuvol.cli.output import check_output, say
 from gpuvol.cli.pool import PoolFile
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import Floats, spans
 from gpuvol.runtime.memory import block_rows
-from gpuvol.tables.columns import as_text
 from gpuvol.tables.design import Design, apply_design
-from gpuvol.tables.label_files import as_inert_text
-from gpuvol.tables.table import Table, name_key
+from gpuvol.tables.table import Table, as_text, name_key
 
 
 def _own_names(arguments: Namespace) -> list[str]:
     return ["row", "prediction", *["low", "high"] * bool(arguments.interval)]
 
 
-def header(arguments: Namespace) -> bytes:
-    """How a file begins that holds only what this command would write again."""
-    return ",".join([*_own_names(arguments), *arguments.copy]).encode() + b"\n"
+def check_place(arguments: Namespace, inputs: list[Path]) -> None:
+    """A file that holds only what this command would write again may be replaced."""
+    wanted = name_key(",".join([*_own_names(arguments), *arguments.copy]))
+
+    def is_ours(path: Path) -> bool:
+        return name_key(",".join(table_files.names_in(path))) == wanted
+
+    table_files.has_types(arguments.output)
+    check_output(arguments.output, inputs, force=arguments.force, disposable=is_ours)
 
 
 def copied_columns(pool: PoolFile) -> dict[str, str]:
@@ -46,13 +51,12 @@ def deliver(pool: PoolFile, design: Design, fit: Fit) -> dict[str, Any]:
         found |= {name: columns[name] for name in _own_names(arguments)[2:]}
         copied = {own: columns[name] for name, own in copied_columns(pool).items()}
         return found | ({"copied": copied} if copied else {})
-    with whole_file(arguments.output) as file:
-        names = [*_own_names(arguments), *map(as_inert_text, copied_columns(pool))]
-        file.write(",".join(names).encode() + b"\n")
-        for part in parts:
-            text = pa.BufferOutputStream()
-            pyarrow.csv.write_csv(part, text, pyarrow.csv.WriteOptions(include_header=False))
-            file.write(text.getvalue())
+    if table_files.has_types(arguments.output):
+        if arguments.output.suffix.lower() == ".xlsx":
+            workbooks.require_room(pool.table.n_rows)
+        table_files.write_typed(arguments.output, parts)
+    else:
+        table_files.write_large_csv(arguments.output, parts)
     if arguments.output:
         say(f"wrote {pool.table.n_rows:,} predictions to {arguments.output}")
     return {}

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.cli import labels
-from gpuvol.cli.output import check_output, print_json, say, worth_a_bar, write_csv
+from gpuvol.cli import labels, table_files
+from gpuvol.cli.output import check_output, print_json, say, worth_a_bar
 from gpuvol.cli.pool import PoolFile, seed_of
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
-from gpuvol.runtime.arrays import NO_ROWS
+from gpuvol.runtime.arrays import NO_ROWS, Positions
 from gpuvol.runtime.extras import require_extra
 from gpuvol.runtime.threads import own_threads
 from gpuvol.runtime.wording import counted
@@ -25,6 +25,7 @@ _CONNECT_SECONDS = 10
 
 def run(arguments: Namespace) -> None:
     inputs = [arguments.pool, *arguments.labelled, *map(Path, arguments.exclude)]
+    table_files.has_types(arguments.output)
     check_output(arguments.output, inputs, force=arguments.force)
     with _cluster(arguments.scheduler):
         _select(arguments)
@@ -35,7 +36,9 @@ def _select(arguments: Namespace) -> None:
     earlier = [labels.read_returned(pool, path) for path in arguments.labelled]
     target = _target(pool, arguments.target, earlier)
     in_pool = labels.labels_in_pool(pool, target)[0]
-    listed = np.concatenate([NO_ROWS, *(labels.rows_of(pool, file, target) for file in earlier)])
+    listed = np.concatenate(
+        [NO_ROWS, *(labels.matched(pool, file, target).rows for file in earlier)]
+    )
     barred = np.setdiff1d(labels.excluded_rows(pool, arguments.exclude, target), in_pool)
     if arguments.exclude:
         pool.note(f"excluded {counted(len(barred), 'row')}")
@@ -61,9 +64,7 @@ def _select(arguments: Namespace) -> None:
     rows = pool.rows_at(design, choice.rows)
 
     if arguments.output or not arguments.json:
-        new_target = None if pool.table.find(target) else target
-        records = label_files.records_to_label(pool.table.take(rows), rows, new_target)
-        write_csv(arguments.output, records)
+        _write(arguments.output, pool.table.take(rows), rows, target)
     beside = f" beside {len(known):,} earlier ones" if known.size else ""
     where = f"; label them under {target!r} in {arguments.output}" if arguments.output else ""
     say(f"chose {size:,} rows{beside} with --seed {seed}{where}")
@@ -72,6 +73,14 @@ def _select(arguments: Namespace) -> None:
         print_json(
             {"rows": rows.tolist(), **facts, "features": design.names[1:], "notes": pool.notes}
         )
+
+
+def _write(path: Path | None, chosen: Table, rows: Positions, target: str) -> None:
+    table = label_files.to_label(chosen, rows, target, typed=table_files.has_types(path))
+    if path and table_files.has_types(path):
+        table_files.write_typed(path, [table], label_files.outgoing_name(chosen, target))
+    else:
+        table_files.write_small_csv(path, table)
 
 
 def _size(pool: PoolFile, n_left: int, *, has_blanks: bool) -> int:
@@ -91,7 +100,8 @@ def _target(pool: PoolFile, named: str | None, earlier: list[Table]) -> str:
             hint = f" (did you mean {close!r}?)" if (close := table.near(named)) else ""
             pool.note(f"{named}: not in the pool, so added as an empty column{hint}")
         return table.find(named) or named
-    ours = [label_files.ROW, *(label_files.outgoing_name(table, name) for name in table.names)]
+    names = (*table.names, *(table.earlier.names if table.earlier else ()))
+    ours = [label_files.ROW, *(label_files.outgoing_name(table, name) for name in names)]
     added = [n for file in earlier for n in file.names if n not in set(map(file.find, ours))]
     target = (
         table.label or next(iter(added), None) or table.find(_DEFAULT_TARGET) or _DEFAULT_TARGET

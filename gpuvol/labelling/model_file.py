@@ -13,7 +13,7 @@ from gpuvol.tables.design import Design, standard_units
 from gpuvol.tables.encoders import from_record, to_record
 
 FORMAT, VERSION = "gpuvol model", 1
-OPENING = f'{{\n  "format": "{FORMAT}"'.encode()
+_OPENING = f'{{\n  "format": "{FORMAT}"'.encode()
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,11 @@ def to_text(model: SavedModel) -> str:
     last = json.dumps({name: np.asarray(value).tolist() for name, value in arrays.items()})
     text = json.dumps(readable, indent=2, ensure_ascii=False, allow_nan=False)
     return f'{text[:-2]},\n  "uncertainty": {last}\n}}\n'
+
+
+def is_model(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_OPENING)) == _OPENING
 
 
 def read_model(path: Path) -> SavedModel:

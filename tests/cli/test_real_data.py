@@ -8,7 +8,8 @@ import gpuvol
 from bench.datasets import load_real
 from gpuvol.evaluation import losses as evaluation
 from gpuvol.tables.columns import Columns
-from gpuvol.tables.files import Reading, read_table
+from gpuvol.tables.files import read_table
+from gpuvol.tables.reading import Reading
 
 # Medians of loss over the least loss with 2d labels, from an independent implementation.
 REFERENCE = {"abalone": 1.79, "cpusmall": 1.53, "cadata": 1.69, "MSD slice": 2.09}
@@ -32,7 +33,7 @@ def test_median_loss_with_2d_labels(real_data, name):
 
 
 def labels_of(path):
-    return Columns(read_table(path, Reading())).values(TARGETS[path.name], "number")
+    return Columns(read_table(path, Reading())).values(TARGETS[path.name])
 
 
 @pytest.mark.parametrize("file", TARGETS)
