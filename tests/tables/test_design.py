@@ -33,7 +33,7 @@ def test_the_intercept_is_not_penalized(frame):
 
 def test_ids_free_text_and_constants_are_left_out_with_a_note(frame):
     extra = {
-        "n": np.arange(120)[::-1],
+        "No.": np.arange(120)[::-1],
         "customer_id": np.arange(120) * 7 + 1000,
         "remark": [f"seen on visit {k}" for k in range(120)],
         "one": 1,
@@ -42,7 +42,7 @@ def test_ids_free_text_and_constants_are_left_out_with_a_note(frame):
     design = gpuvol.design_matrix(frame.assign(**extra, year=np.arange(1900, 2020)), target="price")
     assert design.names == [*NAMES, "year"]
     assert [note.split(":")[0] for note in design.notes if "left out" in note] == list(extra)
-    assert gpuvol.design_matrix(frame.assign(**extra), columns="n").names[1:] == ["n"]
+    assert gpuvol.design_matrix(frame.assign(**extra), columns="No.").names[1:] == ["No."]
 
 
 def test_blanks(frame):

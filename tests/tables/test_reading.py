@@ -9,8 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuvol
-from gpuvol.tables.design import Choices, build_design
-from gpuvol.tables.files import Reading, read_table
+from gpuvol.tables.choices import Choices
+from gpuvol.tables.design import build_design
+from gpuvol.tables.files import read_table
+from gpuvol.tables.reading import Reading
 from gpuvol.tables.table import Spelling
 
 
@@ -117,7 +119,7 @@ def test_libsvm_and_npy(tmp_path):
 @pytest.mark.parametrize(
     ("content", "flag", "reading", "first"),
     [
-        ("a,b\n1,é\n2,x\n".encode("cp1252"), "--encoding", Reading("cp1252"), 1),
+        ("a,b\n1,Тверь\n2,x\n".encode("cp1251"), "--encoding", Reading("cp1251"), 1),
         ("a;b\n1.234;5\n2.500;7\n", "--decimal", Reading(spelling=Spelling(",")), 1234),
         ('a,b\n"1,234",5\n"2,500",7\n', "--decimal", Reading(spelling=Spelling(",")), 1.234),
         (
