@@ -27,6 +27,7 @@ class Columns:
         self.table, self._whole = table, table.taken_from or table
         self.remarks: dict[str, list[str]] = defaultdict(list)  # what `read` has had to assume
         self._blanks = (*table.spelling.blanks, *BLANKS_AMONG_NUMBERS)
+        self._forms: dict[str, Form] = {}
         self._not_plain: set[str] = set()
 
     @cached_property
@@ -34,7 +35,9 @@ class Columns:
         return numbers.DecimalMarks(self._whole)
 
     def form(self, name: str) -> Form:
-        return form_of(self._whole[name], self._blanks)
+        if name not in self._forms:
+            self._forms[name] = form_of(self._whole[name], self._blanks)
+        return self._forms[name]
 
     def precision(self, name: str) -> float:
         kind = self.table[name].type

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.tables.columns import Columns
 from gpuvol.tables.forms import NUMBER
-from gpuvol.tables.numbers import is_plain_number
+from gpuvol.tables.numbers import is_plain_number, plain_values
 from gpuvol.tables.table import Cells, Header, Table, as_text, is_text, name_key
 
 ROW = "row"
@@ -41,10 +41,9 @@ def _text_cells(columns: Columns, name: str) -> Cells:
     """As in the pool, but with numbers respelled where needed so that all have a decimal point."""
     cells = [(cell or "").strip() for cell in as_text(columns.table[name]).to_pylist()]
     if is_text(columns.table[name]) and columns.form(name) == NUMBER:
-        cells = [
-            cell if _is_spelling_of(cell, value) else np.format_float_positional(value, trim="-")
-            for cell, value in zip(cells, columns.values(name), strict=True)
-        ]
+        values, as_written = columns.values(name), plain_values(columns.table[name])
+        if as_written is None or not np.array_equal(values, as_written):
+            cells = list(map(_with_a_point, cells, values))
     return pa.array(cells, pa.string())
 
 
@@ -60,10 +59,10 @@ def _typed_cells(columns: Columns, name: str) -> Cells:
     return pa.array(values, from_pandas=True)
 
 
-def _is_spelling_of(cell: str, value: float) -> bool:
-    return (
-        not np.isfinite(value) or cell.isalpha() or (is_plain_number(cell) and float(cell) == value)
-    )
+def _with_a_point(cell: str, value: float) -> str:
+    is_right = is_plain_number(cell) and float(cell) == value
+    keep = is_right or cell.isalpha() or not np.isfinite(value)
+    return cell if keep else np.format_float_positional(value, trim="-")
 
 
 def listed_rows(returned: Table) -> Positions:

@@ -33,6 +33,7 @@ def _pattern(decimal: str) -> str:
     return rf"^[-+]?({whole}({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?$"
 
 
+_SURELY_A_POINT = re.compile(r"\.(?!\d{3}$)")
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
@@ -98,6 +99,9 @@ class Clue(NamedTuple):
 
 
 def clue_in(cells: Cells) -> Clue:
+    start = filter(None, cells[:20].to_pylist())
+    if any(map(_SURELY_A_POINT.search, start)) and all_plain(sample_of(cells)):  # the usual case
+        return Clue(".", None)
     sample = tidied(pc.utf8_slice_codeunits(sample_of(cells), 0, 100))
     marked = sample.filter(pc.match_substring_regex(sample, "[.,]"))
     point, comma = (pc.match_substring_regex(marked, _PATTERNS[mark]) for mark in ".,")

@@ -62,13 +62,17 @@ class Header:
     def find(self, name: object) -> str | None:
         """The column of this name, in any letter case and spacing."""
         wanted = str(name)
-        if wanted in self.names:
+        if wanted in self._places:
             return wanted
         if (found := self._by_key.get(name_key(wanted))) is not None:
             return found
         if self.earlier and wanted in self.earlier.names and is_default_name(wanted):
             return self.names[self.earlier.names.index(wanted)]
         return None
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
 
     @cached_property
     def _by_key(self) -> dict[str, str]:
@@ -99,7 +103,7 @@ class Table(Header):
         return len(self.columns[0])
 
     def __getitem__(self, name: str) -> Cells:
-        return self.columns[self.names.index(name)]
+        return self.columns[self._places[name]]
 
     def pieces(self) -> Iterator["Table"]:
         """The parts that it is read in, as for a large table."""
