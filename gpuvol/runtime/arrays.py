@@ -36,9 +36,9 @@ def round_up(count: int, multiple: int) -> int:
 def precision_of(dtype: np.dtype[Any]) -> float:
     """The relative rounding in values of this type, where that is coarser than float64's.
 
-    Half precision counts as single: its own rounding is as large as real directions often are.
+    Half precision and bfloat16 count as single: their rounding is as large as real directions.
     """
-    return float(np.finfo(np.float32).eps) if dtype.kind == "f" and dtype.itemsize < 8 else 0.0
+    return float(np.finfo(np.float32).eps) if dtype.kind in "fV" and dtype.itemsize < 8 else 0.0
 
 
 def others_at(places: Positions, skipped: Positions) -> Positions:

@@ -1,10 +1,10 @@
 """Refuse work that cannot fit in memory before it starts."""
 
-from pathlib import Path
+from gpuvol.runtime import cgroups
 
 BLOCK_BYTES = 32 << 20  # the most of X that is ever converted or copied at once
 
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_CGROUP_ROOT = cgroups.ROOT
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -18,19 +18,7 @@ def block_rows(n_columns: int) -> int:
 def available_bytes() -> int:
     import psutil
 
-    return min([int(psutil.virtual_memory().available), *_cgroup_limits()])
-
-
-def _cgroup_limits() -> list[int]:
-    """Containers and Slurm jobs get less than the machine has."""
-    try:
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition(":/")[2].strip())
-        files = [_CGROUP_ROOT / level / "memory.max" for level in (group, *group.parents)]
-        files.append(_CGROUP_ROOT / "memory" / "memory.limit_in_bytes")
-        texts = [file.read_text().strip() for file in files if file.exists()]
-    except OSError:
-        return []
-    return [int(text) for text in texts if text.isdecimal()]
+    return min([int(psutil.virtual_memory().available), *cgroups.spare_memory(_CGROUP_ROOT)])
 
 
 def fits(n_bytes: float) -> bool:

@@ -17,15 +17,11 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from gpuvol.runtime import cgroups
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_LIMIT_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-)
 _WORTH_THREADS = 4e6  # multiply-adds; below this, waking a thread costs more than it saves
 
 _executor: ContextVar[ThreadPoolExecutor | None] = ContextVar("executor", default=None)
@@ -35,6 +31,14 @@ _executor: ContextVar[ThreadPoolExecutor | None] = ContextVar("executor", defaul
 def _blas_libraries() -> list[Any]:
     import_module("scipy.linalg")  # its BLAS must be loaded before the controller looks
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _set_threads(library: Any, count: int) -> None:
+    """Since 3.8, threadpoolctl lets only the first thread that set OpenBLAS's limit change it.
+
+    Here the last caller out may be another thread, and the user's threads must keep that right.
+    """
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
 
 
 class _BlasHold:
@@ -51,7 +55,7 @@ class _BlasHold:
             if not self.holders:
                 self.limits = [library.num_threads for library in _blas_libraries()]
                 for library in _blas_libraries():
-                    library.set_num_threads(1)
+                    _set_threads(library, 1)
             self.holders += 1
         try:
             yield self.limits
@@ -63,7 +67,7 @@ class _BlasHold:
 
     def _lift(self) -> None:
         for library, limit in zip(_blas_libraries(), self.limits, strict=True):
-            library.set_num_threads(limit)
+            _set_threads(library, limit)
 
     def forget_parent(self) -> None:
         """A forked child has none of the threads that held the limit or the lock."""
@@ -77,11 +81,23 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_hold_blas.forget_parent)
 
 
+@cache
+def _cpu_quotas() -> list[int]:
+    return cgroups.cpu_quotas(cgroups.ROOT)
+
+
 def _thread_count(blas_limits: list[int]) -> int:
+    """BLAS has read OMP_NUM_THREADS and its like, and they are not read again.
+
+    A Dask cluster sets them to 1 in the process that starts it, and so for any BLAS loaded later.
+    That is why the highest of the BLAS limits counts.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    settings = (os.environ.get(name, "").split(",")[0].strip() for name in _LIMIT_VARIABLES)
-    limits = [cores, *blas_limits, *(int(text) for text in settings if text.isdecimal())]
-    return min((limit for limit in limits if limit), default=1)
+    variables = ["NUMBA_NUM_THREADS", *["OMP_NUM_THREADS"] * (not blas_limits)]
+    settings = (os.environ.get(name, "").split(",")[0].strip() for name in variables)
+    limits = [cores, max(filter(None, blas_limits), default=0), *_cpu_quotas()]
+    limits += [int(text) for text in settings if text.isdecimal()]
+    return min(filter(None, limits), default=1)
 
 
 def allowed_threads() -> int:

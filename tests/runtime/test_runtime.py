@@ -49,9 +49,9 @@ def threads_used():
 
 
 @pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
-def test_thread_limits_in_the_environment_hold(monkeypatch, variable):
-    monkeypatch.setenv(variable, "1")
-    assert threads_used() == {threading.get_ident()}
+def test_thread_limits_in_the_environment_hold(variable):
+    code = "from gpuvol.runtime.threads import allowed_threads; print(allowed_threads())"
+    assert python(code, **{variable: "1"}).stdout == "1\n"
 
 
 def test_threadpoolctl_limits_hold():
