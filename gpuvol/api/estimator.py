@@ -13,7 +13,7 @@ from gpuvol.api.design import design_matrix
 from gpuvol.api.labels import LabelSource
 from gpuvol.backends.derived import DerivedPool
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import cupy_device, is_arrow_table, is_frame, is_structured
+from gpuvol.inputs.kinds import cupy_device, is_arrow_table, is_frame, is_structured, unwrapped
 from gpuvol.inputs.pools import (
     deliver,
     open_where_it_is,
@@ -160,11 +160,13 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         return deliver(values, cupy_device(X)), deliver(std, cupy_device(X))
 
     def _checked(self, X: Any, *, reset: bool) -> Any:
-        if stays_where_it_is(X):
+        if stays_where_it_is(X := unwrapped(X)):
             return X  # scikit-learn would gather it
         if is_arrow_table(X) or is_structured(X):
             table = as_table(X)
             X = pa.table(table.columns, names=table.names).to_pandas()
+        if isinstance(X, np.ndarray) and X.dtype.kind == "V":
+            return X  # bfloat16, which scikit-learn does not know
         if is_frame(X):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)

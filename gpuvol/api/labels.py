@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_array
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import is_on_gpu
+from gpuvol.inputs.kinds import is_on_gpu, unwrapped
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 
 
@@ -41,6 +41,7 @@ class LabelSource:
 
 
 def _on_host(values: Any) -> Any:
+    values = unwrapped(values)
     return checks.real_array(values, "y") if is_on_gpu(values) else np.asarray(values)
 
 

@@ -50,7 +50,7 @@ class DaskPool:
             self._task(index, work, merge, starts[index]) for index in range(len(self._chunks))
         ]
         # A fixed tree, so that neither the workers nor their failures can change a sum.
-        combine = dask.delayed(partial(_combine, merge), name="gpuvol-merge")
+        combine = _delayed(partial(_combine, merge), "merge")
         while len(tasks) > 1:
             tasks = [combine(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
         lengths, summary = tasks[0].compute()
@@ -62,7 +62,7 @@ class DaskPool:
     def _task(self, index: int, work: Any, merge: Any, start: int) -> Any:
         known = None if self._starts is None else self._starts[index + 1] - start
         run = partial(_work_on_chunk, work, merge, self._open_chunk, start, known)
-        return dask.delayed(run, name="gpuvol-chunk")(*self._chunks[index])
+        return _delayed(run, "chunk")(*self._chunks[index])
 
     def take(self, rows: Positions) -> Floats:
         wanted, back = np.unique(rows, return_inverse=True)
@@ -82,6 +82,11 @@ class DaskPool:
             "'regvol' and 'sequential' read all of X over and over, and a Dask array is never "
             "gathered; use method='auto', which draws from the same law"
         )
+
+
+def _delayed(function: Any, role: str) -> Any:
+    """Under Dask's setting `delayed_pure`, the name alone would give every pass the same keys."""
+    return partial(dask.delayed(function, name=f"gpuvol-{role}", pure=False), pure=False)
 
 
 def _take(rows: Positions, block: Block) -> Floats:

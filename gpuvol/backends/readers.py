@@ -71,16 +71,33 @@ class ArrayReader(Reader):
         return self._array if self._array.dtype in DTYPES else super().whole()
 
 
+class LazyReader(Reader):
+    """A Zarr, HDF5 or xarray array, of which only the rows asked for are loaded."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        self.shape, self.precision = array.shape, precision_of(array.dtype)
+
+    def read(self, rows: slice | Positions) -> NDArray[Any]:
+        values = np.asarray(self._array[rows])
+        return values if values.dtype in DTYPES else values.astype(np.float64)
+
+    def take(self, rows: Positions) -> Floats:
+        values = self.read(rows) if len(rows) else np.empty((0, self.shape[1]))
+        return np.ascontiguousarray(values, dtype=np.float64)
+
+
 class ColumnsReader(Reader):
-    """A data frame, as its columns."""
+    """A data frame, as its columns. One may hold vectors."""
 
     def __init__(self, columns: list[NDArray[Any]]) -> None:
-        self._columns = columns
-        self.shape = (len(columns[0]), len(columns))
-        self.precision = np.array([precision_of(column.dtype) for column in columns])
+        self._columns = [column.reshape(len(column), -1) for column in columns]
+        widths = [column.shape[1] for column in self._columns]
+        self.shape = (len(columns[0]), sum(widths))
+        self.precision = np.repeat([precision_of(column.dtype) for column in columns], widths)
 
     def read(self, rows: slice | Positions) -> Floats:
-        return np.array([column[rows] for column in self._columns], dtype=np.float64).T
+        return np.concatenate([column[rows].T for column in self._columns], dtype=np.float64).T
 
     def take(self, rows: Positions) -> Floats:
         return np.ascontiguousarray(self.read(rows))

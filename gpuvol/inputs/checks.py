@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.inputs.kinds import is_on_gpu
+from gpuvol.inputs.kinds import is_on_gpu, unwrapped
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 
@@ -17,7 +17,8 @@ def real_dtype(dtype: np.dtype[Any], name: str) -> None:
         raise TypeError(
             f"{name} is complex; pass real numbers, such as its real and imaginary parts"
         )
-    if dtype.kind not in "fiub":
+    is_small_float = dtype.kind == "V" and np.can_cast(dtype, np.float32)  # such as bfloat16
+    if dtype.kind not in "fiub" and not is_small_float:
         found = "text" if dtype.kind in "SUT" else f"{dtype} values"
         raise TypeError(f"{name} holds {found}; convert it to numbers first")
 
@@ -26,7 +27,7 @@ def real_array(values: Any, name: str) -> NDArray[Any]:
     """A host array of real numbers; the caller's own memory wherever possible."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.getmaskarray(values).any():
         raise TypeError(f"{name} has masked entries; fill them in or drop their rows")
-    if is_on_gpu(values):
+    if is_on_gpu(values := unwrapped(values)):
         from gpuvol.backends.cuda.device import to_host
 
         values = to_host(values)
@@ -146,6 +147,8 @@ def spoken_for(n_rows: int, labelled: Any, exclude: Any, name: str) -> tuple[Pos
 
 
 def generator(rng: Any) -> np.random.Generator:
+    if isinstance(rng, np.random.RandomState):  # which default_rng takes only from NumPy 2.2 on
+        return np.random.Generator(rng._bit_generator)
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:

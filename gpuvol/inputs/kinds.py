@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+_SHARED_FLOATS = ("float16", "float32", "float64")
 _DLPACK_CUDA, _DLPACK_CUDA_MANAGED = 2, 13
 
 
@@ -26,6 +27,26 @@ def is_arrow_table(value: Any) -> bool:
 
 def is_structured(value: Any) -> bool:
     return is_instance(value, "numpy", "ndarray") and bool(value.dtype.names)
+
+
+def is_lazy_array(value: Any) -> bool:
+    """On disk, and read only as it is sliced."""
+    if is_instance(value, "xarray", "DataArray"):
+        return not getattr(value, "_in_memory", False)
+    return is_instance(value, "zarr", "Array") or is_instance(value, "h5py", "Dataset")
+
+
+def unwrapped(value: Any) -> Any:
+    """The array inside an xarray, and a tensor in a form that can be shared."""
+    if is_instance(value, "xarray", "DataArray") and (value.chunks or not is_lazy_array(value)):
+        return value.data
+    if is_instance(value, "torch", "Tensor"):
+        is_shared = (
+            not value.is_floating_point()
+            or str(value.dtype).removeprefix("torch.") in _SHARED_FLOATS
+        )
+        return value.detach() if is_shared else value.detach().float()
+    return value
 
 
 def is_sparse(value: Any) -> bool:

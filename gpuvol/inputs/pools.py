@@ -11,12 +11,21 @@ from numpy.typing import NDArray
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cpu.sparse import SparseBlock, is_sparse_enough
 from gpuvol.backends.cuda import costs, probe
-from gpuvol.backends.readers import ArrayReader, ColumnsReader, Reader, SparseReader
+from gpuvol.backends.readers import ArrayReader, ColumnsReader, LazyReader, Reader, SparseReader
 from gpuvol.backends.resident import ResidentPool
 from gpuvol.backends.streamed import pool_of
 from gpuvol.inputs import checks
-from gpuvol.inputs.chunks import open_chunk
-from gpuvol.inputs.kinds import is_frame, is_instance, is_on_gpu, is_sparse
+from gpuvol.inputs.chunks import callers_device, open_chunk
+from gpuvol.inputs.frames import dask_frame_as_array, numeric_columns
+from gpuvol.inputs.kinds import (
+    is_dask_frame,
+    is_frame,
+    is_instance,
+    is_lazy_array,
+    is_on_gpu,
+    is_sparse,
+    unwrapped,
+)
 from gpuvol.protocol import Pool
 from gpuvol.runtime.arrays import DTYPES, precision_of
 from gpuvol.runtime.memory import block_rows
@@ -37,17 +46,25 @@ def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
 
 
 def _open(X: Any, backend: str, *, cpu_only: bool) -> Pool:
+    X = unwrapped(X)
+    if is_dask_frame(X):
+        array, precision = dask_frame_as_array(X)
+        pool = _dask_pool(array, backend)
+        pool.precision = precision
+        return pool
     if is_sparse(X) and X.ndim == 2:
         X = X.tocsr()
     if is_instance(X, "dask.array", "Array"):
         return _dask_pool(X, backend)
-    if backend == "cupy" or is_on_gpu(X):
+    if backend == "cupy" and not is_on_gpu(X):
         probe.require_gpu()
     if is_on_gpu(X):
+        probe.require_device()
         from gpuvol.backends.cuda.device import in_place
         from gpuvol.backends.cuda.pools import pool_on_device
 
         X = in_place(X)
+        probe.require_gpu(X.device.id)
         checks.real_dtype(X.dtype, "X")
         checks.matrix_shape(X.shape)
         return pool_on_device(X, on_cpu=backend == "numpy")
@@ -66,7 +83,8 @@ def _open(X: Any, backend: str, *, cpu_only: bool) -> Pool:
 
 def stays_where_it_is(X: Any) -> bool:
     """Whether turning X into a NumPy array would gather it."""
-    return isinstance(X, str | os.PathLike) or is_instance(X, "dask.array", "Array") or is_on_gpu(X)
+    is_dask = is_instance(X, "dask.array", "Array") or is_dask_frame(X)
+    return isinstance(X, str | os.PathLike) or is_dask or is_on_gpu(X) or is_lazy_array(X)
 
 
 def open_where_it_is(X: Any) -> Pool:
@@ -77,11 +95,12 @@ def open_where_it_is(X: Any) -> Pool:
 def _dask_pool(X: Any, backend: str) -> Pool:
     from gpuvol.backends.dask import DaskPool
 
-    checks.real_dtype(X.dtype, "X")
+    if X.dtype != object:  # which a frame of mixed types gives, and each chunk then checks
+        checks.real_dtype(X.dtype, "X")
     checks.matrix_shape(X.shape)
     if np.isnan(X.shape[1]):
         raise ValueError("X has an unknown number of columns; call X.compute_chunk_sizes() first")
-    return DaskPool(X, partial(open_chunk, backend))
+    return DaskPool(X, partial(open_chunk, backend, callers_device(backend)))
 
 
 def _wants_gpu(backend: str, rows: NDArray[Any] | Reader) -> bool:
@@ -97,15 +116,20 @@ def _host_rows(X: Any) -> NDArray[Any] | Reader:
         return X
     if isinstance(X, str | os.PathLike):
         X = _mapped_npy(X)
-    if hasattr(X, "npartitions") and hasattr(X, "to_dask_array"):
-        raise TypeError("X is a Dask data frame; pass X.to_dask_array(), which gathers nothing")
+    if is_lazy_array(X):
+        checks.real_dtype(X.dtype, "X")
+        checks.matrix_shape(X.shape)
+        return LazyReader(X)
     if is_sparse(X):
         checks.real_dtype(X.dtype, "X")
         checks.matrix_shape(X.shape)
         return SparseReader(X)
     if is_frame(X):
         checks.matrix_shape(X.shape)
-        return ColumnsReader(_numeric_columns(X))
+        columns = numeric_columns(X)
+        if len(columns) > 1 or columns[0].ndim == 1:
+            return ColumnsReader(columns)
+        X = columns[0]
     array = checks.real_array(X, "X")
     checks.matrix_shape(array.shape)
     return array if array.dtype in DTYPES and not _is_mapped(array) else ArrayReader(array)
@@ -124,23 +148,6 @@ def _is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)
-
-
-def _numeric_columns(frame: Any) -> list[NDArray[Any]]:
-    columns = []
-    from_pandas = is_instance(frame, "pandas", "DataFrame")
-    for name, column in frame.items() if from_pandas else frame.to_dict().items():
-        values = column.to_numpy()
-        if values.dtype == object and getattr(column.dtype, "kind", "O") in "fiub":
-            values = column.to_numpy(np.float64, na_value=np.nan)  # a nullable pandas dtype
-        try:
-            columns.append(checks.real_array(values, "it"))
-        except TypeError:
-            raise TypeError(
-                f"column {name!r} of X holds {column.dtype} values, not real numbers; "
-                "drop it, or encode the frame with gpuvol.design_matrix(frame).X"
-            ) from None
-    return columns
 
 
 def deliver(result: Any, device: int | None) -> Any:

@@ -1,4 +1,5 @@
 import os
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -163,3 +164,16 @@ def test_cupy_chunks_use_the_cuda_backend(cupy):
     assert not hasattr(cupy, "counts") or cupy.counts["launches"] > launches
     assert_array_equal(draw(pool, backend="numpy"), draw(X))
     assert_array_equal(draw(da.from_array(X, UNEVEN), backend="cupy"), draw(X))
+
+
+def test_passes_have_keys_of_their_own_under_delayed_pure():
+    keys = []
+
+    def noting(graph, wanted, **_):
+        tasks = graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph
+        keys.extend(key for key in tasks if re.search("work_on_chunk|combine|gpuvol", str(key)))
+        return dask.get(graph, wanted)
+
+    with dask.config.set(delayed_pure=True, scheduler=noting):
+        assert_array_equal(draw(da.from_array(X, (2000, -1))), draw(X))
+    assert len(set(keys)) == len(keys) > 4
