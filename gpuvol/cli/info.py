@@ -24,8 +24,8 @@ def run(arguments: Namespace) -> int:
     print(f"cupy     {f'unavailable: {reason}' if reason else probe.describe_device()}", flush=True)
     if not arguments.check:
         return 0
-    if backend == "cupy" and probe.why_no_device():
-        probe.require_gpu()
+    if backend == "cupy":
+        probe.require_device()
     agreed = _check("numpy", CpuBlock)
     if backend == "numpy" or probe.why_no_device():
         print("\nThe CUDA kernels were not checked.")

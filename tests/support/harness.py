@@ -6,6 +6,7 @@ import itertools
 import os
 import shutil
 import subprocess
+import uuid
 from pathlib import Path
 
 HEADER = Path(__file__).with_name("cuda_on_cpu.h")
@@ -25,7 +26,8 @@ def build(code, names):
     library = BUILD / f"{hashlib.sha256(repr((source, flags)).encode()).hexdigest()[:20]}.so"
     if not library.exists():
         BUILD.mkdir(parents=True, exist_ok=True)
-        draft = library.with_suffix(f".{os.getpid()}")
+        # Threads and processes may build at once, so each has a draft of its own.
+        draft = library.with_suffix(f".{uuid.uuid4().hex}")
         command = [COMPILER, *flags, "-x", "c++", "-", "-o", draft]
         environment = os.environ | {"LD_PRELOAD": ""}
         subprocess.run(command, input=source, text=True, check=True, env=environment)

@@ -17,6 +17,9 @@ from tests.support import harness
 
 __version__ = "stand-in"
 counts = Counter()
+_pool = SimpleNamespace(
+    free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, free_all_blocks=lambda: None
+)
 _state = SimpleNamespace(free_bytes=8 << 30, threads=threading.local())
 
 
@@ -257,7 +260,7 @@ def _c_type(argument):
 
 
 def get_default_memory_pool():
-    return SimpleNamespace(free_bytes=lambda: 0)
+    return _pool
 
 
 linalg = SimpleNamespace(

@@ -1,6 +1,7 @@
 """A block of rows in GPU memory."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -11,7 +12,14 @@ from numpy.typing import NDArray
 from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.algebra import CudaAlgebra
 from gpuvol.backends.cuda.batches import CudaBatches, gram_by_cublas, grams_of_groups, single_factor
-from gpuvol.backends.cuda.device import current_device, on_device, storage_type, to_device, to_host
+from gpuvol.backends.cuda.device import (
+    current_device,
+    give_back,
+    on_device,
+    storage_type,
+    to_device,
+    to_host,
+)
 from gpuvol.backends.cuda.launch import DeviceArray, upload
 from gpuvol.backends.cuda.pieces import pieces
 from gpuvol.backends.cuda.removals import CudaRemovals
@@ -24,10 +32,13 @@ from gpuvol.runtime.moments import Moments, Scaling
 
 
 class CudaBlock:
-    def __init__(self, array: Any, start: int = 0) -> None:
+    def __init__(self, array: Any, start: int = 0, *, device: int | None = None) -> None:
+        """A host array goes to `device`, or else to the current one."""
         dtype = storage_type(array.dtype)
         if not isinstance(array, cupy.ndarray):
-            array = to_device(np.asarray(array, dtype=dtype), current_device())
+            array = to_device(
+                np.asarray(array, dtype=dtype), current_device() if device is None else device
+            )
         self.device: int = array.device.id
         with on_device(self.device):
             self.X = array if array.dtype == dtype else array.astype(dtype)
@@ -69,7 +80,7 @@ class CudaBlock:
                 X = (X.T[columns].T - means) / scales
                 ones = upload(np.ones((len(rows), 1)))
                 X = cupy.concatenate([ones, cupy.where(cupy.isnan(X), 0.0, X)], axis=1)
-            return CudaBlock(X, start)
+            return type(self)(X, start)
 
     def times(self, matrix: Floats) -> Floats:
         with on_device(self.device):
@@ -104,6 +115,15 @@ class CudaBlock:
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CudaRemovals:
         return CudaRemovals(self.X, alive, keys, basis)
+
+
+class UploadedBlock(CudaBlock):
+    """Our own copy of a host array, whose memory goes back to the device when it is done with."""
+
+    def __del__(self) -> None:
+        with suppress(Exception):  # at exit, CuPy may have gone first
+            del self.X
+            give_back(self.device)
 
 
 def _moments(piece: DeviceArray) -> Moments:

@@ -23,7 +23,10 @@ def on_device(device: int) -> Iterator[None]:
     with cupy.cuda.Device(device):
         try:
             yield
-        except cupy.cuda.memory.OutOfMemoryError as error:
+        except MemoryError as error:
+            # Inside a sort it is a plain MemoryError. Any other kind is the host's, or explained.
+            if type(error) not in (MemoryError, cupy.cuda.memory.OutOfMemoryError):
+                raise
             raise TooLargeError(
                 f"GPU {device} ran out of memory, with {format_bytes(free_bytes())} free "
                 f"({error}); free some, ask for fewer draws at once, pass X as a host array "
@@ -36,7 +39,16 @@ def current_device() -> int:
 
 
 def free_bytes() -> int:
-    return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+    """Within the limit of CuPy's pool, which CUPY_GPU_MEMORY_LIMIT sets. 0 there means none."""
+    pool = cupy.get_default_memory_pool()
+    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+
+
+def give_back(device: int) -> None:
+    """CuPy's pool keeps freed memory from other libraries until it is told not to."""
+    with cupy.cuda.Device(device):
+        cupy.get_default_memory_pool().free_all_blocks()
 
 
 def in_place(array: Any) -> DeviceArray:
@@ -54,7 +66,7 @@ def in_place(array: Any) -> DeviceArray:
     except (BufferError, RuntimeError, TypeError) as error:
         raise TypeError(
             f"this CUDA array cannot be shared with CuPy ({error}); "
-            "pass a detached float32 or float64 tensor"
+            "convert it to float32 or float64"
         ) from None
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cuda import device, launch
-from gpuvol.backends.cuda.block import CudaBlock
+from gpuvol.backends.cuda.block import CudaBlock, UploadedBlock
 from gpuvol.backends.cuda.launch import DeviceArray
 from gpuvol.backends.cuda.sources import STORAGE_TYPES
 from gpuvol.backends.readers import Reader
@@ -41,4 +41,4 @@ def pool_from_host(reader: Reader) -> Pool:
     X = device.upload_if_it_fits(reader) if reader.may_be_dense else None
     if X is None:
         return StreamedPool(reader, CudaBlock, on_gpu=True)
-    return ResidentPool(CudaBlock(X), reader.precision, on_gpu=True)
+    return ResidentPool(UploadedBlock(X), reader.precision, on_gpu=True)

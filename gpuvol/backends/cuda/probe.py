@@ -37,8 +37,16 @@ def why_unavailable(device: int | None = None) -> str | None:
     return _faults[key]
 
 
+def require_device() -> None:
+    _refuse(why_no_device())
+
+
 def require_gpu(device: int | None = None) -> None:
-    if reason := why_unavailable(device):
+    _refuse(why_unavailable(device))
+
+
+def _refuse(reason: str | None) -> None:
+    if reason:
         raise RuntimeError(f"the cupy backend is unavailable: {reason}")
 
 

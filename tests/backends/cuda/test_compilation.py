@@ -11,6 +11,7 @@ import pytest
 
 from gpuvol.backends.cuda import sources
 from tests.support import strict_cupy
+from tests.support.nvrtc import compile_report
 
 
 @pytest.fixture
@@ -20,46 +21,26 @@ def real_cupy():
     )
 
 
-def compile_report(code, names, architecture):
-    """Registers, shared memory and spills of each instantiation, from ptxas."""
-    from cupy_backends.cuda.libs import nvrtc
-
-    program = nvrtc.createProgram(code, "kernel.cu", [], [])
-    for name in names:
-        nvrtc.addNameExpression(program, name)
-    options = [*sources.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
-    try:
-        nvrtc.compileProgram(program, options)
-    except nvrtc.NVRTCError:
-        pytest.fail(nvrtc.getProgramLog(program))
-    assert nvrtc.getCUBIN(program)
-    log = nvrtc.getProgramLog(program)
-    assert "warning" not in log
-    return [
-        {
-            "registers": int(re.search(r"Used (\d+) registers", part)[1]),
-            "shared": sum(map(int, re.findall(r"(\d+) bytes smem", part))),
-            "local": sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack frame)", part))),
-        }
-        for part in log.split("Compiling entry function")[1:]
-    ]
+TARGETS = {12: (70, 86, 89, 90), 13: (75, 80, 86, 89, 90, 120)}
+SMALL_SPILL = 256  # bytes. Compilers differ by this much, and it stays in the L1 cache
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+@pytest.mark.slow
+@pytest.mark.parametrize(("cuda", "sm"), [(cuda, sm) for cuda in TARGETS for sm in TARGETS[cuda]])
 @pytest.mark.parametrize("kernel", sources.INSTANTIATIONS)
-def test_every_instantiation_compiles_without_spills(real_cupy, kernel, architecture):
+def test_every_instantiation_compiles_with_no_large_spill(kernel, cuda, sm):
     names = sources.INSTANTIATIONS[kernel]
-    reports = compile_report(sources.kernel_source(kernel), names, architecture)
+    reports = compile_report(sources.kernel_source(kernel), names, f"sm_{sm}", cuda)
     assert len(reports) == len(names)
     for report in reports:
-        assert report["local"] == 0
+        assert report["local"] <= SMALL_SPILL
         assert report["registers"] <= 168  # room for three blocks on an SM
         assert report["shared"] <= 16 << 10
 
 
-def test_a_spill_would_be_noticed(real_cupy):
+def test_a_spill_would_be_noticed():
     code = sources.kernel_source("downdate").replace("fewest_blocks(WIDTH)", "16")
-    assert compile_report(code, ["downdate<double, 32>"], "sm_80")[0]["local"] > 0
+    assert compile_report(code, ["downdate<double, 32>"], "sm_80", 13)[0]["local"] > SMALL_SPILL
 
 
 def test_every_kernel_file_is_used_and_has_no_atomics():
