@@ -2,22 +2,41 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip --quiet
+IS_QUICK := $(filter-out 0,$(QUICK))
 
-# The CUDA extra that suits this machine's driver, if it has one.
+# The CUDA extra that suits this machine, if any does. CUDA 13 needs its own driver, and GPUs of
+# compute capability 7.5 or more. CuPy 14 has no build for CUDA 11.
 DRIVER := $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA[A-Z ]* Version: *\([0-9]*\).*/\1/p')
-GPU ?= $(if $(DRIVER),$(if $(filter 12,$(DRIVER)),cuda12,cuda13))
-EXTRAS_base := $(GPU)
-EXTRAS_test := test $(or $(GPU),nvrtc)
-EXTRAS_bench := bench $(GPU)
-EXTRAS_lint := lint
+OLD_GPUS = $(shell nvidia-smi --query-gpu=compute_cap --format=csv,noheader | awk '$$1 < 7.5')
+ifneq ($(filter 9 10 11,$(DRIVER)),)
+$(warning this driver is for CUDA $(DRIVER) and gpuvol needs 12 or later, so it will use the CPU)
+else ifneq ($(DRIVER),)
+GPU ?= $(if $(filter 12,$(DRIVER))$(OLD_GPUS),cuda12,cuda13)
+endif
 
-.PHONY: demo test lint bench compare
+# Each CUDA extra has a stamp, so a venv made on a login node gains one on a GPU node. With no
+# GPU, the tests take the CuPy that is there, or else one that can only compile.
+CUPY := $(if $(GPU),$(VENV)/.cupy-$(GPU))
+CUPY_FOR_TESTS := $(or $(CUPY),$(wildcard $(VENV)/.cupy-*),$(VENV)/.cupy-nvrtc)
 
-demo: $(VENV)/.has-base
+.PHONY: demo test test-lowest lint bench compare
+
+demo: $(VENV)/.has-base $(CUPY)
 	$(BIN)/gpuvol demo
 
-test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 8
+# QUICK=1 leaves out the slow tests.
+PYTEST := pytest -n auto --maxprocesses 8 $(if $(IS_QUICK),-m "not slow")
+test: $(VENV)/.has-test $(CUPY_FOR_TESTS)
+	$(BIN)/$(PYTEST)
+
+# The tests on the oldest versions that pyproject.toml allows, in a venv of their own.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)/lowest
+	sed -n '/^dependencies/,/^]/p; /^dask =/p; /^plot =/p' pyproject.toml \
+		| sed -n 's/.*"\([a-z-]*\)[^">]*>=\([0-9.]*\)".*/\1==\2/p' > $(VENV)/lowest/versions.txt
+	$(VENV)/lowest/bin/pip install --quiet --constraint $(VENV)/lowest/versions.txt --editable ".[test]"
+	$(VENV)/lowest/bin/$(PYTEST)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -27,10 +46,10 @@ lint: $(VENV)/.has-lint
 
 # QUICK=1 leaves out the slow cases, DATA names a folder of real data sets, ONLY is pytest's -k.
 OUT ?= bench/results/$(shell date +%Y%m%d-%H%M%S)
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench $(CUPY)
 	out="$(OUT)"; mkdir -p "$$out" \
 	&& $(BIN)/pytest bench -q -W default --benchmark-json "$$out/run.json" --benchmark-quiet \
-		$(if $(filter-out 0,$(QUICK)),--quick) $(if $(DATA),--data="$(DATA)") -k "$(ONLY)" \
+		$(if $(IS_QUICK),--quick) $(if $(DATA),--data="$(DATA)") -k "$(ONLY)" \
 	&& $(BIN)/python -m bench.report "$$out/run.json"
 
 compare: $(VENV)/.has-bench
@@ -40,5 +59,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(EXTRAS_$*),[$$(echo $(EXTRAS_$*) | tr ' ' ,)])"
+	$(PIP) install --editable ".$(if $(filter-out base,$*),[$*])"
+	touch $@
+
+# CuPy's builds share their files, so any other goes first.
+$(VENV)/.cupy-%: pyproject.toml | $(BIN)/python
+	rm -f $(VENV)/.cupy-*
+	$(PIP) --quiet uninstall --yes cupy-cuda12x cupy-cuda13x nvidia-cuda-nvrtc nvidia-cuda-nvrtc-cu12
+	$(PIP) install --editable ".[$*]"
 	touch $@
