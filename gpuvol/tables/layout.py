@@ -187,6 +187,8 @@ def find_layout(records: Sequence[Record], header: int | None, known: Sequence[s
         return Layout(names, first_data, tuple(notes), False, earlier, first - found)
     # Version 1 took first rows of dashes for units.
     shift = first - _first_that_is_not(top.has_no_values, first, len(places))
+    if shift:
+        notes.append(f"line {places[first] + 1} has dashes for numbers, and is read as data")
     return _with_header(top.records[found], records, first_data, width, notes, shift)
 
 

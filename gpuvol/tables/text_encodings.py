@@ -48,7 +48,8 @@ def _looks_western(data: bytes, fault: int) -> bool:
     """Accents stand alone among plain letters, where other scripts come in runs."""
     if any(byte in data for byte in b"\x81\x8d\x8f\x90\x9d"):  # cp1252 has no such characters
         return False
-    if not data[:fault].isascii():  # so it began as UTF-8, and is damaged or mixed
-        return False
     runs = re.findall(rb"[\x80-\xff]+", data[fault : fault + _LOOKED_AT])
+    n_valid = sum(bool(run.decode(errors="ignore")) for run in runs)
+    if not data[:fault].isascii() or 10 * n_valid > len(runs):  # UTF-8, but damaged or mixed
+        return False
     return 2 * sum(len(run) for run in runs if len(run) > 2) < sum(map(len, runs))

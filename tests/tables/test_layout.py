@@ -116,6 +116,8 @@ def test_western_code_page(tmp_path):
     assert "--encoding" in table.notes[0]
     with pytest.raises(ValueError, match="line 3"):
         read(tmp_path, "a,b\n1,é\n".encode() + b"2,\xe9\n")
+    with pytest.raises(ValueError, match="line 2"):
+        read(tmp_path, b"a,b\n2,\xe9\n" + "1,é\n".encode())
 
 
 def test_a_long_cell(tmp_path):
