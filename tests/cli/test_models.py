@@ -32,6 +32,16 @@ def test_the_error_and_its_forecast(gpuvol_cli):
     assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_one_outlying_row_does_not_make_a_good_model_weak(gpuvol_cli):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 2000))
+    y, b[0] = 3 * a + b + rng.normal(size=2000), 40
+    pd.DataFrame({"a": a, "b": b, "y": np.where(np.arange(2000) < 40, y, np.nan)}).to_csv(
+        "outlying.csv", index=False
+    )
+    assert json.loads(gpuvol_cli("fit outlying.csv --target y --json").out)["better_than_mean"]
+
+
 def test_a_weak_model_is_called_one(gpuvol_cli):
     assert "no better than the mean" in fit(gpuvol_cli, np.random.default_rng(1).normal(size=60))[1]
     assert "rough" in fit(gpuvol_cli, Y[:8])[1]
