@@ -1,5 +1,6 @@
 import io
 import os
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,6 +17,15 @@ from tests.support.stand_in import cupy_stand_in
 REAL_DATA = Path(os.environ.get("GPUVOL_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 os.environ.pop("GPUVOL_BACKEND", None)
+
+
+def pytest_collection_modifyitems(items):
+    """Whatever needs the CUDA harness, a cluster or the real data is slow."""
+    for item in items:
+        if re.search(
+            r"\b(stand_in|cluster|real_data)\b", " ".join([item.name, *item.fixturenames])
+        ):
+            item.add_marker(pytest.mark.slow)
 
 
 class Home:

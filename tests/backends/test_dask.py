@@ -45,6 +45,7 @@ def counting(array, chunks):
 
 
 @pytest.mark.parametrize("name", BATCHED)
+@pytest.mark.slow
 def test_law_through_the_distributed_passes(name):
     case, n_draws = BATCHED[name], 250
     pool, reads = counting(case.X, ((30, len(case.X) - 30), -1))

@@ -67,6 +67,7 @@ def test_they_are_close_and_need_their_margin(monkeypatch, n_to_bound, least, mo
 
 @settings(max_examples=60, **SEEDED)
 @given(matrices())
+@pytest.mark.slow
 def test_sparse_bounds_hold(case):
     X, factor, leverages = case
     bounds = SparseMatrix(scipy.sparse.csr_array(X)).bounds(range(len(X)), factor)

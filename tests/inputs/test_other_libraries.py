@@ -39,6 +39,7 @@ def on_disk(library, values, folder):
 
 
 @pytest.mark.parametrize("library", ["h5py", "zarr", "xarray", "xarray on dask"])
+@pytest.mark.slow
 def test_arrays_on_disk_are_read_in_blocks(monkeypatch, tmp_path, library):
     values = np.random.default_rng(0).normal(size=(150_000, 40)).astype(np.float32)
     monkeypatch.setattr(memory, "BLOCK_BYTES", 1 << 21)

@@ -75,6 +75,7 @@ def test_a_forked_worker_can_draw():
         assert_array_equal(workers.apply_async(draw).get(timeout=120), expected)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_long_work():
     code = "import gpuvol, numpy as np; X = np.random.rand(600_000, 30); print(flush=True)\n"
     code += "gpuvol.volume_sample(X, 30, method='regvol', progress=True)"  # hours of work
@@ -97,6 +98,7 @@ def test_progress_reaches_the_end(capsys, method):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_code_is_cached_when_neither_install_nor_home_is_writable(tmp_path):
     # A file where a folder should be stops even root.
     for name in ("__pycache__", "home"):
@@ -112,6 +114,7 @@ def test_code_is_cached_when_neither_install_nor_home_is_writable(tmp_path):
     assert outputs == ["4 0\n", "4 1\n"]
 
 
+@pytest.mark.slow
 def test_cached_kernels_load_in_a_new_process():
     code = """import gpuvol, numpy as np
 X = np.random.rand(3000, 3)
@@ -121,6 +124,7 @@ for method in ("regvol", "sequential", "fastregvol", "forward"):
         assert python(code).stdout == "3 2000\n" * 4
 
 
+@pytest.mark.slow
 def test_kernels_on_a_cpu_without_wide_vectors(tmp_path):
     code = """import gpuvol, numpy as np
 from gpuvol.backends import selfcheck
@@ -148,6 +152,7 @@ def test_docstring_examples(module):
 
 
 @pytest.mark.parametrize("file", ["host/simd.py", "runtime/clocks.py", "__init__.py"])
+@pytest.mark.slow
 def test_a_change_to_any_kernel_source_or_the_version_empties_the_cache(tmp_path, file):
     package = tmp_path / "gpuvol"
     shutil.copytree(Path(gpuvol.__file__).parent, package, ignore=shutil.ignore_patterns("__pyc*"))

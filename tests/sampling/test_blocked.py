@@ -44,6 +44,7 @@ def single_on_gpu(home, monkeypatch):
 @pytest.mark.usefixtures("as_if_wide", "single_on_gpu")
 class TestLaw:
     @pytest.mark.parametrize("name", CASES)
+    @pytest.mark.slow
     def test_reverse(self, home, name):
         assert p_value(CASES[name], home, "fastregvol") > SIGNIFICANCE
 
@@ -52,12 +53,14 @@ class TestLaw:
         assert p_value(CASES[name], home, "forward") > SIGNIFICANCE
 
     @pytest.mark.parametrize("method", ["fastregvol", "forward"])
+    @pytest.mark.slow
     def test_float32(self, home, method):
         assert p_value(BATCHED["few heavy rows"], home, method, np.float32) > SIGNIFICANCE
 
 
 @pytest.mark.usefixtures("as_if_wide")
 @pytest.mark.parametrize("name", ["few heavy rows", "kept rows"])
+@pytest.mark.slow
 def test_law_when_read_in_blocks(monkeypatch, name):
     monkeypatch.setattr(memory, "BLOCK_BYTES", 600)
     case = BATCHED[name]
@@ -69,6 +72,7 @@ def test_law_when_read_in_blocks(monkeypatch, name):
 
 @pytest.mark.parametrize("method", ["auto", "fastregvol"])
 @pytest.mark.parametrize("name", BATCHED)
+@pytest.mark.slow
 def test_law_on_sparse_kernels(monkeypatch, name, method):
     monkeypatch.setattr(memory, "BLOCK_BYTES", 600)
     case, options = BATCHED[name], {"method": method, "n_draws": 400, "rng": 0}
@@ -107,6 +111,7 @@ def against_stale_h(H, rows, thresholds, most):
     [{}, {"_uniform_trials": without_replacement}, {"eliminate": against_stale_h}],
     ids=["none", "without replacement", "stale h"],
 )
+@pytest.mark.slow
 def test_the_law_test_catches_wrong_blocks(monkeypatch, mistake):
     for name, wrong in mistake.items():
         monkeypatch.setattr(removals, name, wrong)

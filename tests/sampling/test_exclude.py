@@ -40,6 +40,7 @@ def test_law(home, monkeypatch, method, copied):
 
 @pytest.mark.parametrize("case", [PLAIN, KEPT], ids=["forward", "fastregvol"])
 @pytest.mark.parametrize("put", [scipy.sparse.csr_array, lambda X: da.from_array(X, (55, -1))])
+@pytest.mark.slow
 def test_law_in_blocks_of_which_one_is_wholly_excluded(monkeypatch, put, case):
     monkeypatch.setattr(memory, "BLOCK_BYTES", 160)
     with dask.config.set(scheduler="synchronous"):

@@ -69,6 +69,7 @@ def test_expected_loss_at_size_d():
     assert_allclose(mean, (D + 1) * loss(BEST))
 
 
+@pytest.mark.slow
 def test_expected_loss_of_two_averaged_solutions():
     def loss_of_pair(first, second):
         rows = np.array([first, second])
@@ -85,6 +86,7 @@ def test_second_moment_of_the_prediction_map():
 
 
 @pytest.mark.parametrize("keep", [[], [0, 1, 2]])
+@pytest.mark.slow
 def test_regularized_variance_bound(keep):
     pool = np.random.default_rng(2).standard_normal((60, 6)) * np.geomspace(1, 0.01, 6)
     ridge = 0.5 * np.eye(6)
@@ -96,6 +98,7 @@ def test_regularized_variance_bound(keep):
     assert 0.25 * sampler.variance_bound(4) < ratios.max() <= sampler.variance_bound(4)
 
 
+@pytest.mark.slow
 def test_ridge_error_bounds_under_noise():
     rng = np.random.default_rng(4)
     pool = rng.standard_normal((80, 6)) * np.geomspace(1, 0.01, 6)
@@ -156,6 +159,7 @@ def test_leverage_sample_law_and_weights(home):
     assert_allclose(weights, D / (20 * scores[rows]))
 
 
+@pytest.mark.slow
 def test_leveraged_volume_sampling_is_unbiased_where_leverage_sampling_is_not(home):
     def largest_z_score(sample):
         rows, weights = map(home.get, sample(home.put(X), 5, n_draws=3000, rng=0))

@@ -16,6 +16,7 @@ PAIRS = [
 
 
 @pytest.mark.parametrize(("name", "method"), PAIRS)
+@pytest.mark.slow
 def test_law(home, name, method):
     case = CASES[name]
     draws = gpuvol.volume_sample(
@@ -25,6 +26,7 @@ def test_law(home, name, method):
 
 
 @pytest.mark.parametrize("method", ["auto", "regvol", "sequential", "fastregvol"])
+@pytest.mark.slow
 def test_dependent_columns_are_sampled_in_their_span(home, method):
     case = BATCHED["few heavy rows"]
     X = np.column_stack([case.X, case.X @ [2, -1], np.zeros(len(case.X))])
@@ -39,6 +41,7 @@ def test_polynomial_case_is_as_ill_conditioned_as_claimed():
     assert np.linalg.cond(X / np.linalg.norm(X, axis=0)) > 1e9
 
 
+@pytest.mark.slow
 def test_a_draw_from_a_draw_is_a_draw():
     case, rng = Case(SEVEN, 2, lam=0.5), np.random.default_rng(3)
     first = gpuvol.volume_sample(case.X, 5, lam=0.5, n_draws=1500, rng=rng)
@@ -65,6 +68,7 @@ def batched_by_hand(case, rng, *, stale, replace):
     [(True, True, False), (False, False, False), (False, True, True)],
     ids=["judged against a stale Z", "drawn without replacement", "neither mistake"],
 )
+@pytest.mark.slow
 def test_the_law_test_catches_wrong_batching(stale, replace, exact):
     case, rng = Case(SKEWED, 4, copies=[30, 6, 2], lam=1.0), np.random.default_rng(4)
     draws = [batched_by_hand(case, rng, stale=stale, replace=replace) for _ in range(4000)]

@@ -73,7 +73,9 @@ def matrix(table):
     return build_design(table, Choices()).X
 
 
-@pytest.mark.parametrize("copies", [1, 300], ids=["small", "over a megabyte"])
+@pytest.mark.parametrize(
+    "copies", [1, pytest.param(300, marks=pytest.mark.slow)], ids=["small", "over a megabyte"]
+)
 @pytest.mark.parametrize("saving", SAVINGS)
 def test_resavings(tmp_path, frame, saving, copies):
     frame = pd.concat([frame] * copies)

@@ -57,6 +57,7 @@ def accepts(function, keyword):
     return keyword in parameters or bool(re.search(rf"\b{keyword}\b *[=(,)]", function.__doc__))
 
 
+@pytest.mark.slow
 def test_every_name_and_keyword_in_our_source_is_in_cupy(real_cupy):
     seen = set()
     root = Path(__file__).parents[3]

@@ -150,11 +150,13 @@ def run_sanitized(*mutation):
     return subprocess.run(command, env=environment, cwd=root, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_kernels_stay_in_bounds_under_address_sanitizer(stand_in):
     result = run_sanitized()
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_a_missing_bounds_check_is_noticed(stand_in):
     result = run_sanitized("if (first + threadIdx.x < n_rows) out[", "out[")
     assert "ERROR: AddressSanitizer" in result.stderr
