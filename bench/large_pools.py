@@ -56,7 +56,7 @@ def on_dask(lam: float) -> dict[str, Any]:
 def on_sparse(lam: float) -> dict[str, Any]:
     import scipy.sparse
 
-    part = scipy.sparse.random_array((100_000, 200), density=0.02, format="csr", rng=0)
+    part = scipy.sparse.random_array((100_000, 200), density=0.02, format="csr", random_state=0)
     X = scipy.sparse.vstack([part * (1 + k / 20) for k in range(20)], format="csr")
     gpuvol.volume_sample(part[:5000], 400, lam=lam, method="fastregvol")  # loads the kernels
     before = psutil.Process().memory_info().rss / 1e6

@@ -148,7 +148,7 @@ def test_any_home_gives_the_same_model(home, monkeypatch, copied, refine):
 @pytest.mark.parametrize("form", ["memory map", "dask", "sparse"])
 def test_large_input_is_never_whole_in_memory(tmp_path, monkeypatch, form):
     monkeypatch.setattr(memory, "BLOCK_BYTES", 1 << 20)
-    sparse = scipy.sparse.random_array((100_000, 40), density=0.02, format="csr", rng=0)
+    sparse = scipy.sparse.random_array((100_000, 40), density=0.02, format="csr", random_state=0)
     np.save(tmp_path / "X.npy", sparse.toarray())
     mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
     pool = {"memory map": mapped, "sparse": sparse}.get(form)

@@ -12,7 +12,7 @@ from gpuvol.backends import readers
 from gpuvol.runtime import memory
 from tests.support.laws import BATCHED, SIGNIFICANCE
 
-SPARSE = scipy.sparse.random_array((5000, 12), density=0.1, format="csr", rng=0)
+SPARSE = scipy.sparse.random_array((5000, 12), density=0.1, format="csr", random_state=0)
 X = SPARSE.toarray()
 OPTIONS = {"size": 15, "lam": 0.1, "method": "fastregvol", "rng": 0, "keep": [4000]}
 
