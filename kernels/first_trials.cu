@@ -1,7 +1,7 @@
 // FastRegVol's rejection step for a whole stage of candidates at once.
 //
 // Each candidate's random odds are set against an upper bound on its leverage. One that fails
-// is surely removed. The few that pass are flagged, and settled exactly on the host.
+// is surely removed. The few that pass are flagged, and settled exactly later.
 #include "random.cuh"
 #include "tile.cuh"
 

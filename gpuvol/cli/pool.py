@@ -14,6 +14,7 @@ from gpuvol.tables.design import Design, build_design
 from gpuvol.tables.files import read_table
 from gpuvol.tables.large import LargeTable, open_if_large
 from gpuvol.tables.large_design import large_design
+from gpuvol.tables.numbers import DecimalMarks
 from gpuvol.tables.reading import Reading
 from gpuvol.tables.table import Spelling, Table
 
@@ -41,6 +42,8 @@ class PoolFile:
         self.notes: list[str] = []
         say(f"{self.table.source}: {self.table.n_rows:,} rows, {len(self.table.names):,} columns")
         self.note(*self.table.notes)
+        if decimal and isinstance(self.table, Table) and not DecimalMarks(self.table).flag_binds:
+            self.note("its numbers plainly have the other mark, so --decimal is for label files")
 
     def note(self, *notes: str) -> None:
         self.notes += notes

@@ -31,7 +31,9 @@ def test_thousands_beside_our_own_points_need_the_flag(gpuvol_cli, separator, un
     lines = [f"{row};{AREA[row]};{grouped(row, '.')}{unit}" for row in range(6)]
     write([line.replace(";", separator) for line in lines], separator.join(["row", "area", "y"]))
     gpuvol_cli(FIT, fails="--decimal")
-    assert_allclose(gpuvol_cli(FIT, "--decimal comma").csv().prediction, PRICE)
+    result = gpuvol_cli(FIT, "--decimal comma")
+    assert_allclose(result.csv().prediction, PRICE)
+    assert "--decimal is for label files" in result.err
 
 
 def test_a_guess_at_the_decimal_mark_is_noted(gpuvol_cli):
