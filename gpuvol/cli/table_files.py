@@ -13,11 +13,9 @@ import pyarrow.csv
 
 from gpuvol.cli.output import whole_file
 from gpuvol.cli.workbooks import write_workbook
-from gpuvol.tables.files import first_bytes
+from gpuvol.tables.files import PARQUET_SUFFIXES, first_bytes
+from gpuvol.tables.numbers import PLAIN_NUMBER
 from gpuvol.tables.table import Cells, as_text, is_numeric, is_text
-
-_PARQUET = (".parquet", ".pq", ".parq")
-_PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 def has_types(path: Path | None) -> bool:
@@ -25,12 +23,12 @@ def has_types(path: Path | None) -> bool:
     suffix = path.suffix.lower() if path else ""
     if suffix in (".xls", ".xlsm", ".xlsb", ".ods"):
         raise ValueError(f"{path} cannot be written; end its name in .xlsx, .parquet or .csv")
-    return suffix in (".xlsx", *_PARQUET)
+    return suffix in (".xlsx", *PARQUET_SUFFIXES)
 
 
 def write_typed(path: Path, parts: Iterable[pa.Table], to_fill: str | None = None) -> None:
     with whole_file(path) as file:
-        if path.suffix.lower() in _PARQUET:
+        if path.suffix.lower() in PARQUET_SUFFIXES:
             _write_parquet(file, parts)
         else:
             write_workbook(file, parts, to_fill)
@@ -52,7 +50,7 @@ def names_in(path: Path) -> list[str]:
 
     try:
         if has_types(path) and not first_bytes(path).startswith(b"row,"):
-            if path.suffix.lower() in _PARQUET:
+            if path.suffix.lower() in PARQUET_SUFFIXES:
                 return list(pq.read_schema(path).names)
             book = CalamineWorkbook.from_path(str(path))
             header = book.get_sheet_by_index(0).to_python(nrows=1)[0]
@@ -69,7 +67,7 @@ def _inert(cells: Cells) -> Cells:
         return cells if is_numeric(cells.type) else _inert(as_text(cells))
     is_formula = pc.and_not(
         pc.match_substring_regex(cells, r"^\s*[-=+@]"),
-        pc.match_substring_regex(cells, _PLAIN_NUMBER),
+        pc.match_substring_regex(cells, f"^{PLAIN_NUMBER}$"),
     )
     return pc.if_else(
         is_formula, pc.replace_substring_regex(cells, "(?s)^(.)", r"'\1", max_replacements=1), cells

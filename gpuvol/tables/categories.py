@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from gpuvol.runtime.arrays import Positions
 from gpuvol.runtime.wording import some_of
 from gpuvol.tables.blanks import is_blank, plain
+from gpuvol.tables.forms import verbatim
 from gpuvol.tables.table import Cells, as_text
 
 BLANK_LEVEL = "(blank)"
@@ -93,11 +94,11 @@ def levels_of(counts: Counter[str], blanks: tuple[str, ...], *, keep_case: bool)
     )
     remarks = []
     if merged := [" = ".join(own) for own in spelled if len(own) > 1]:
-        listed = some_of(merged).replace("{", "{{").replace("}", "}}")
+        listed = verbatim(some_of(merged))
         remarks.append(f"merged spellings that differ in case ({listed}); see {{keep_case}}")
     if "NA" in levels:
         remarks.append("'NA' is a category, and not a blank{na}")
     if blank_spellings:
-        listed = some_of(blank_spellings).replace("{", "{{").replace("}", "}}")
+        listed = verbatim(some_of(blank_spellings))
         remarks.append(f"read {listed} as blank")
     return Levels(levels, remarks)

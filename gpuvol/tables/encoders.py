@@ -14,8 +14,8 @@ from gpuvol.runtime.arrays import Floats, Mask, spans
 from gpuvol.runtime.threads import parallel_for
 from gpuvol.tables.categories import BLANK_LEVEL, Spellings, keys_of, level_keys
 from gpuvol.tables.forms import CATEGORY, Form, Kind
+from gpuvol.tables.summaries import CACHED_VALUES
 
-_CACHED_VALUES = 1 << 16
 _READ_AS = {"date": "dates, as days since 1970", "time": "times, as days (12:00 is 0.5)"}
 
 
@@ -108,7 +108,7 @@ class Vector:
                 centred[np.isnan(centred)] = 0
             np.multiply(centred, 1 / scales, out=out[rows])
 
-        pieces = spans(len(matrix), _CACHED_VALUES // self.width)
+        pieces = spans(len(matrix), CACHED_VALUES // self.width)
         parallel_for(write_rows, pieces, work=10 * matrix.size)
 
 

@@ -23,6 +23,7 @@ from gpuvol.tables.table import Table
 from gpuvol.tables.text_encodings import to_utf8
 
 NPY_MAGIC, PARQUET_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PAR1", b"PK\x03\x04"
+PARQUET_SUFFIXES = (".parquet", ".pq", ".parq")
 STANDARD_INPUT = Path("-")
 
 _LIBSVM = re.compile(rb"\s*(#.*\s+)*([-+.\deE]+[ \t]*[\r\n]+)*[-+.\deE]+([ \t]+(\d+|qid):\S+)+\s")

@@ -32,6 +32,11 @@ class Form:
 NUMBER, CATEGORY = Form("number"), Form("category")
 
 
+def verbatim(text: str) -> str:
+    """For a cell that is quoted in a remark, where braces would stand for an option."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
 class _Text(NamedTuple):
     cells: Cells
     sample: Cells  # trimmed, and with no blanks
@@ -163,7 +168,7 @@ def _if_all_fit(text: _Text, form: Form, fits: Callable[[Cells], Mask]) -> Form 
     if not len(strays := distinct.filter(~fits(distinct))):
         return form
     remark = f"not read as a {form.kind}, because of {strays[0].as_py()[:40]!r}"
-    return replace(CATEGORY, remark=remark.replace("{", "{{").replace("}", "}}"))
+    return replace(CATEGORY, remark=verbatim(remark))
 
 
 _RULES = (_lists, _bits, _codes, _numbers, _seasons, _dates, _quantities, _times)

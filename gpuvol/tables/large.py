@@ -15,7 +15,7 @@ from gpuvol.inputs import checks
 from gpuvol.runtime.arrays import Positions, spans
 from gpuvol.runtime.memory import block_rows
 from gpuvol.runtime.wording import some_of
-from gpuvol.tables.files import NPY_MAGIC, PARQUET_MAGIC, first_bytes
+from gpuvol.tables.files import NPY_MAGIC, PARQUET_MAGIC, PARQUET_SUFFIXES, first_bytes
 from gpuvol.tables.frames import arrow_table, matrix_table
 from gpuvol.tables.reading import guarded, no_rows
 from gpuvol.tables.table import Cells, Earlier, Header, Spelling, Table, as_text, default_names
@@ -120,7 +120,7 @@ def _files_below(folder: Path, seen: set[Path], *, is_linked: bool) -> Iterator[
             raise ValueError(
                 f"{path} links to {os.readlink(path)}, which is missing; mend the link"
             )
-        if path.is_file() and path.suffix.lower() in (".parquet", ".pq", ".parq"):
+        if path.is_file() and path.suffix.lower() in PARQUET_SUFFIXES:
             yield path, is_linked
         elif path.is_dir() and not path.is_symlink():
             yield from _files_below(path, seen, is_linked=is_linked)

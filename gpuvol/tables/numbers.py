@@ -12,6 +12,7 @@ from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.table import Cells, Table, is_text, sample_of
 
 CURRENCIES = "$€£¥₹"
+PLAIN_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 # Applied in order, they leave a sign, digits, and the marks that depend on the locale.
 _TIDYING = [
@@ -38,7 +39,7 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
 def is_plain_number(text: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text, re.ASCII))
+    return bool(re.fullmatch(PLAIN_NUMBER, text, re.ASCII))
 
 
 def all_plain(cells: Cells) -> bool:

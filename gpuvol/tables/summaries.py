@@ -12,7 +12,7 @@ from gpuvol.runtime.arrays import Floats, spans
 from gpuvol.tables.categories import MOST_SPELLINGS, Spellings, Tally
 from gpuvol.tables.columns import Parsed
 
-_CACHED_VALUES = 1 << 16
+CACHED_VALUES = 1 << 16  # as many as stay in the cache from one step to the next
 
 
 class Moments(NamedTuple):
@@ -27,7 +27,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats) -> "Moments":
-        pieces = (cls._of_piece(values[span]) for span in spans(len(values), _CACHED_VALUES))
+        pieces = (cls._of_piece(values[span]) for span in spans(len(values), CACHED_VALUES))
         return reduce(cls.merged, pieces)
 
     @classmethod

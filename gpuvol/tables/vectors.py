@@ -8,11 +8,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import Positions
+from gpuvol.tables.numbers import PLAIN_NUMBER
 from gpuvol.tables.table import Cells, is_numeric, is_text
 
 FEWEST_BITS = 16  # a shorter string of 0 and 1 is more likely a number or a code
 
-ENTRY = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|null|NaN|nan)"
+ENTRY = rf"(?:{PLAIN_NUMBER}|null|NaN|nan)"
 _START_OF_A_LIST = rf"^\s*[\[{{]\s*{ENTRY}(?:[\s,]+{ENTRY}){{1,3}}\s*[\s,\]}}]"
 
 
