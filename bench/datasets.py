@@ -15,9 +15,9 @@ from gpuvol.evaluation.generated import (
     generated_pool,
 )
 from gpuvol.runtime.arrays import Floats
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.files import read_table
-from gpuvol.tables.reading import Reading
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.files.formats import read_table
+from gpuvol.tables.files.reading import Reading
 
 SHAPES = {"abalone": (4177, 8), "cpusmall": (8192, 12), "cadata": (20_640, 8), "MSD": MSD_SHAPE}
 

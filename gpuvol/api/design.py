@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gpuvol.tables.choices import Choices
 from gpuvol.tables.design import Design, build_design
+from gpuvol.tables.encoding.choices import Choices
 from gpuvol.tables.frames import as_table
 
 

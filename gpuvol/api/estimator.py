@@ -28,9 +28,9 @@ from gpuvol.protocol import Pool
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import NO_ROWS, Floats
 from gpuvol.runtime.threads import own_threads
+from gpuvol.tables.encoding.verdicts import left_out
 from gpuvol.tables.frames import as_table
 from gpuvol.tables.table import default_names
-from gpuvol.tables.verdicts import left_out
 
 _LABELS_PER_COLUMN = 10
 

@@ -16,9 +16,9 @@ from gpuvol.evaluation import losses as evaluation
 from gpuvol.evaluation import plots
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import Floats
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.forms import NUMBER
-from gpuvol.tables.large import LargeTable
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.cells.forms import NUMBER
+from gpuvol.tables.files.large import LargeTable
 
 _LABELS_PER_RANK = (1.5, 2, 3, 5, 10, 20)
 _MOST_REFINED_RUNS = 20

@@ -12,10 +12,10 @@ from gpuvol.cli.output import say
 from gpuvol.cli.pool import PoolFile
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.wording import counted
-from gpuvol.tables import label_files, returned
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.files import read_table
-from gpuvol.tables.numbers import reads_as_number
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.cells.numbers import reads_as_number
+from gpuvol.tables.files.formats import read_table
+from gpuvol.tables.labels import label_files, returned
 from gpuvol.tables.table import Table, as_text
 
 _NUMBERS_AND_RANGES = re.compile(r"[\s,]*(\d+(-\d+)?([\s,]+|$))*")

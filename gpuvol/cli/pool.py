@@ -9,13 +9,13 @@ import numpy as np
 from gpuvol.cli.output import say
 from gpuvol.runtime.arrays import Mask, Positions
 from gpuvol.runtime.wording import counted
-from gpuvol.tables.choices import Choices
+from gpuvol.tables.cells.numbers import DecimalMarks
 from gpuvol.tables.design import Design, build_design
-from gpuvol.tables.files import read_table
-from gpuvol.tables.large import LargeTable, open_if_large
+from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.files.formats import read_table
+from gpuvol.tables.files.large import LargeTable, open_if_large
+from gpuvol.tables.files.reading import Reading
 from gpuvol.tables.large_design import large_design
-from gpuvol.tables.numbers import DecimalMarks
-from gpuvol.tables.reading import Reading
 from gpuvol.tables.table import Spelling, Table
 
 

@@ -16,7 +16,7 @@ from gpuvol.runtime.arrays import NO_ROWS, Positions
 from gpuvol.runtime.extras import require_extra
 from gpuvol.runtime.threads import own_threads
 from gpuvol.runtime.wording import counted
-from gpuvol.tables import label_files
+from gpuvol.tables.labels import label_files
 from gpuvol.tables.table import Table
 
 _DEFAULT_TARGET = "label"

@@ -13,8 +13,8 @@ import pyarrow.csv
 
 from gpuvol.cli.output import whole_file
 from gpuvol.cli.workbooks import write_workbook
-from gpuvol.tables.files import PARQUET_SUFFIXES, first_bytes
-from gpuvol.tables.numbers import PLAIN_NUMBER
+from gpuvol.tables.cells.numbers import PLAIN_NUMBER
+from gpuvol.tables.files.formats import PARQUET_SUFFIXES, first_bytes
 from gpuvol.tables.table import Cells, as_text, is_numeric, is_text
 
 

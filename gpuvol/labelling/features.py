@@ -13,9 +13,9 @@ from gpuvol.regression.fit import PoolSummary
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.moments import Moments, Scaling
 from gpuvol.tables.design import Design, precision_of_columns
-from gpuvol.tables.encoders import Standardized
+from gpuvol.tables.encoding.encoders import Standardized
+from gpuvol.tables.encoding.verdicts import Verdict, describe
 from gpuvol.tables.table import default_names
-from gpuvol.tables.verdicts import Verdict, describe
 
 _TYPICAL_ROWS, _TYPICAL_ENTRIES = 2000, 1 << 23
 

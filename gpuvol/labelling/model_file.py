@@ -10,7 +10,7 @@ import numpy as np
 from gpuvol.regression.evidence import Uncertainty
 from gpuvol.regression.fit import Fit
 from gpuvol.tables.design import Design, standard_units
-from gpuvol.tables.encoders import from_record, to_record
+from gpuvol.tables.encoding.encoders import from_record, to_record
 
 FORMAT, VERSION = "gpuvol model", 1
 _OPENING = f'{{\n  "format": "{FORMAT}"'.encode()

@@ -12,15 +12,15 @@ from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.threads import own_threads, parallel_for, parallel_map
 from gpuvol.runtime.wording import counted, some_of
-from gpuvol.tables import encoders
-from gpuvol.tables.categories import Spellings
-from gpuvol.tables.choices import Choices
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.encoders import Encoder, OneHot, Vector
+from gpuvol.tables.cells.categories import Spellings
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.encoding import encoders
+from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.encoding.encoders import Encoder, OneHot, Vector
+from gpuvol.tables.encoding.summaries import summary_of
+from gpuvol.tables.encoding.verdicts import Column, Verdict, describe, is_worth_reading, verdict_on
 from gpuvol.tables.frames import as_table
-from gpuvol.tables.summaries import summary_of
 from gpuvol.tables.table import Table
-from gpuvol.tables.verdicts import Column, Verdict, describe, is_worth_reading, verdict_on
 
 
 @dataclass(frozen=True)

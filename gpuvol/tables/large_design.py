@@ -11,16 +11,16 @@ from gpuvol.backends.readers import Reader
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.extras import require_extra
 from gpuvol.runtime.threads import own_threads
-from gpuvol.tables import vectors
-from gpuvol.tables.choices import Choices
-from gpuvol.tables.columns import Columns
+from gpuvol.tables.cells import vectors
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.cells.forms import Form
 from gpuvol.tables.design import Design, encode
-from gpuvol.tables.encoders import Encoder
-from gpuvol.tables.forms import Form
-from gpuvol.tables.large import LargeTable, Part
-from gpuvol.tables.summaries import summary_of
+from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.encoding.encoders import Encoder
+from gpuvol.tables.encoding.summaries import summary_of
+from gpuvol.tables.encoding.verdicts import Column, describe, is_worth_reading, verdict_on
+from gpuvol.tables.files.large import LargeTable, Part
 from gpuvol.tables.table import Spelling, Table, is_numeric
-from gpuvol.tables.verdicts import Column, describe, is_worth_reading, verdict_on
 
 
 def large_design(table: LargeTable, choices: Choices, *, on_dask: bool) -> Design:

@@ -7,9 +7,9 @@ import pytest
 import gpuvol
 from bench.datasets import load_real
 from gpuvol.evaluation import losses as evaluation
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.files import read_table
-from gpuvol.tables.reading import Reading
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.files.formats import read_table
+from gpuvol.tables.files.reading import Reading
 
 # Medians of loss over the least loss with 2d labels, from an independent implementation.
 REFERENCE = {"abalone": 1.79, "cpusmall": 1.53, "cadata": 1.69, "MSD slice": 2.09}

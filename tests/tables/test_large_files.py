@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from gpuvol.evaluation.generated import generated_pool
 from gpuvol.runtime import memory
 from gpuvol.sampling import plan
-from gpuvol.tables import large
+from gpuvol.tables.files import large
 
 SELECT = "--size 12 --lam 0.5 --seed 2 --target c1"
 

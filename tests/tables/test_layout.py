@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuvol
-from gpuvol.tables.files import STANDARD_INPUT, read_table
-from gpuvol.tables.reading import Reading
+from gpuvol.tables.files.formats import STANDARD_INPUT, read_table
+from gpuvol.tables.files.reading import Reading
 from tests.tables.test_reading import matrix, read
 
 ROWS = "".join(f"s{k},{20 + k * 7 % 11},{k * 3 % 5}.5\n" for k in range(12))

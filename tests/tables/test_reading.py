@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuvol
-from gpuvol.tables.choices import Choices
 from gpuvol.tables.design import build_design
-from gpuvol.tables.files import read_table
-from gpuvol.tables.reading import Reading
+from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.files.formats import read_table
+from gpuvol.tables.files.reading import Reading
 from gpuvol.tables.table import Spelling
 
 

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask, Positions
 from gpuvol.runtime.wording import counted, some_of
-from gpuvol.tables.delimited import Delimited, cells_of_any_length
-from gpuvol.tables.footers import count_data_rows
-from gpuvol.tables.layout import SAMPLE_RECORDS, Layout, Record, find_layout, gist, is_empty
-from gpuvol.tables.reading import Reading, guarded, no_rows
+from gpuvol.tables.files.delimited import Delimited, cells_of_any_length
+from gpuvol.tables.files.footers import count_data_rows
+from gpuvol.tables.files.layout import SAMPLE_RECORDS, Layout, Record, find_layout, gist, is_empty
+from gpuvol.tables.files.reading import Reading, guarded, no_rows
 from gpuvol.tables.table import Cells, Earlier, Spelling, Table, text_columns
 
 

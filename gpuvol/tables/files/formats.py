@@ -16,11 +16,11 @@ import pyarrow as pa
 
 from gpuvol.runtime import memory
 from gpuvol.runtime.wording import some_of
+from gpuvol.tables.files.grids import read_delimited, read_sheet
+from gpuvol.tables.files.reading import Reading, guarded, no_rows
+from gpuvol.tables.files.text_encodings import to_utf8
 from gpuvol.tables.frames import arrow_table, matrix_table, pandas_table
-from gpuvol.tables.grids import read_delimited, read_sheet
-from gpuvol.tables.reading import Reading, guarded, no_rows
 from gpuvol.tables.table import Table
-from gpuvol.tables.text_encodings import to_utf8
 
 NPY_MAGIC, PARQUET_MAGIC, ZIP_MAGIC = b"\x93NUMPY", b"PAR1", b"PK\x03\x04"
 PARQUET_SUFFIXES = (".parquet", ".pq", ".parq")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from gpuvol.inputs import checks
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.forms import CATEGORY, NUMBER, Form
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.cells.forms import CATEGORY, NUMBER, Form
 from gpuvol.tables.table import Header
 
 MISSING = ("fill", "drop", "error")

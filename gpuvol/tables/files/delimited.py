@@ -12,8 +12,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.csv
 
-from gpuvol.tables.footers import is_marked_as_a_note
-from gpuvol.tables.layout import SAMPLE_RECORDS, Grid, Record, is_empty, usual_width
+from gpuvol.tables.files.footers import is_marked_as_a_note
+from gpuvol.tables.files.layout import SAMPLE_RECORDS, Grid, Record, is_empty, usual_width
 from gpuvol.tables.table import Cells, text_columns
 
 SEPARATORS = ("\t", ";", "|", ",")  # on a tie, the one least likely to be inside a cell

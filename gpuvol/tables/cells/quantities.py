@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats
-from gpuvol.tables import numbers
-from gpuvol.tables.blanks import plain
+from gpuvol.tables.cells import numbers
+from gpuvol.tables.cells.blanks import plain
 from gpuvol.tables.table import Cells
 
 _CURRENCY = rf"[{numbers.CURRENCIES}]|\b(USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)\b"

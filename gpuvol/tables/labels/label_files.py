@@ -7,9 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.forms import NUMBER
-from gpuvol.tables.numbers import is_plain_number, plain_values
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.cells.forms import NUMBER
+from gpuvol.tables.cells.numbers import is_plain_number, plain_values
 from gpuvol.tables.table import Cells, Header, Table, as_text, is_text, name_key
 
 ROW = "row"

@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions
-from gpuvol.tables import numbers
-from gpuvol.tables.blanks import is_blank, plain
-from gpuvol.tables.columns import Columns
-from gpuvol.tables.label_files import outgoing_name
+from gpuvol.tables.cells import numbers
+from gpuvol.tables.cells.blanks import is_blank, plain
+from gpuvol.tables.cells.columns import Columns
+from gpuvol.tables.labels.label_files import outgoing_name
 from gpuvol.tables.table import Cells, Table, as_text, is_text
 
 CURE = "use the pool that it was selected from, unsorted and unedited"

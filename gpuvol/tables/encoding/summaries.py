@@ -9,8 +9,8 @@ import numpy as np
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.runtime import moments
 from gpuvol.runtime.arrays import Floats, spans
-from gpuvol.tables.categories import MOST_SPELLINGS, Spellings, Tally
-from gpuvol.tables.columns import Parsed
+from gpuvol.tables.cells.categories import MOST_SPELLINGS, Spellings, Tally
+from gpuvol.tables.cells.columns import Parsed
 
 CACHED_VALUES = 1 << 16  # as many as stay in the cache from one step to the next
 

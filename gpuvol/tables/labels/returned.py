@@ -8,9 +8,10 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.wording import counted
-from gpuvol.tables import label_files, numbers
-from gpuvol.tables.large import LargeTable
-from gpuvol.tables.same_pool import Comparison, compare
+from gpuvol.tables.cells import numbers
+from gpuvol.tables.files.large import LargeTable
+from gpuvol.tables.labels import label_files
+from gpuvol.tables.labels.same_pool import Comparison, compare
 from gpuvol.tables.table import Cells, Table, as_text, is_text
 
 

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import Positions
-from gpuvol.tables.numbers import PLAIN_NUMBER
+from gpuvol.tables.cells.numbers import PLAIN_NUMBER
 from gpuvol.tables.table import Cells, is_numeric, is_text
 
 FEWEST_BITS = 16  # a shorter string of 0 and 1 is more likely a number or a code

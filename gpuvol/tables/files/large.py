@@ -15,9 +15,9 @@ from gpuvol.inputs import checks
 from gpuvol.runtime.arrays import Positions, spans
 from gpuvol.runtime.memory import block_rows
 from gpuvol.runtime.wording import some_of
-from gpuvol.tables.files import NPY_MAGIC, PARQUET_MAGIC, PARQUET_SUFFIXES, first_bytes
+from gpuvol.tables.files.formats import NPY_MAGIC, PARQUET_MAGIC, PARQUET_SUFFIXES, first_bytes
+from gpuvol.tables.files.reading import guarded, no_rows
 from gpuvol.tables.frames import arrow_table, matrix_table
-from gpuvol.tables.reading import guarded, no_rows
 from gpuvol.tables.table import Cells, Earlier, Header, Spelling, Table, as_text, default_names
 
 LARGE_BYTES = 256 << 20

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Positions
 from gpuvol.runtime.wording import some_of
-from gpuvol.tables.blanks import is_blank, plain
-from gpuvol.tables.forms import verbatim
+from gpuvol.tables.cells.blanks import is_blank, plain
+from gpuvol.tables.cells.forms import verbatim
 from gpuvol.tables.table import Cells, as_text
 
 BLANK_LEVEL = "(blank)"

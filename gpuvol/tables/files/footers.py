@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Positions
-from gpuvol.tables import numbers
-from gpuvol.tables.layout import Grid, Record
+from gpuvol.tables.cells import numbers
+from gpuvol.tables.files.layout import Grid, Record
 from gpuvol.tables.table import Cells, sample_of
 
 MOST_FOOTERS = 50

@@ -8,11 +8,11 @@ import numpy as np
 
 from gpuvol.runtime import moments
 from gpuvol.runtime.wording import counted
-from gpuvol.tables.categories import BLANK_LEVEL, MOST_SPELLINGS, Tally, levels_of
-from gpuvol.tables.choices import Choices
-from gpuvol.tables.encoders import Encoder, OneHot, Standardized, Vector
-from gpuvol.tables.forms import Form
-from gpuvol.tables.summaries import Moments, Summary
+from gpuvol.tables.cells.categories import BLANK_LEVEL, MOST_SPELLINGS, Tally, levels_of
+from gpuvol.tables.cells.forms import Form
+from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.encoding.encoders import Encoder, OneHot, Standardized, Vector
+from gpuvol.tables.encoding.summaries import Moments, Summary
 from gpuvol.tables.table import Header, is_default_name
 
 MOST_LEVELS = 200

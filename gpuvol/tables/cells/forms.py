@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask
-from gpuvol.tables import dates, numbers, quantities, times, vectors
-from gpuvol.tables.blanks import is_blank
+from gpuvol.tables.cells import dates, numbers, quantities, times, vectors
+from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.table import Cells, is_numeric, is_text, sample_of
 
 Kind: TypeAlias = Literal["number", "quantity", "date", "time", "vector", "category"]

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Mask
-from gpuvol.tables.numbers import to_floats
+from gpuvol.tables.cells.numbers import to_floats
 from gpuvol.tables.table import Cells, by_spelling
 
 SEASONS = "seasons"  # the unit of a column in which 2011-12 is two years, and not a December

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions, precision_of
 from gpuvol.runtime.wording import counted
-from gpuvol.tables import dates, numbers, quantities, times, vectors
-from gpuvol.tables.blanks import BLANKS_AMONG_NUMBERS, is_blank
-from gpuvol.tables.categories import Spellings
-from gpuvol.tables.forms import NUMBER, Form, form_of
+from gpuvol.tables.cells import dates, numbers, quantities, times, vectors
+from gpuvol.tables.cells.blanks import BLANKS_AMONG_NUMBERS, is_blank
+from gpuvol.tables.cells.categories import Spellings
+from gpuvol.tables.cells.forms import NUMBER, Form, form_of
 from gpuvol.tables.table import Cells, Table, as_text, by_spelling, is_numeric, is_text, sample_of
 
 Parsed: TypeAlias = NDArray[Any] | Spellings

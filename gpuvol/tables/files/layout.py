@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from gpuvol.runtime.arrays import Floats, Mask
-from gpuvol.tables import dates, numbers
-from gpuvol.tables.blanks import is_blank
+from gpuvol.tables.cells import dates, numbers
+from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.table import Cells, default_names, name_key, unique_names
 
 SAMPLE_RECORDS = 200

@@ -1,0 +1,1 @@
+"""Parsing cells: what a column holds, and its values. Start at `columns`."""

@@ -1,0 +1,1 @@
+"""Encoding columns: which become features, and how. Start at `verdicts`."""

@@ -1,0 +1,1 @@
+"""Reading files: from bytes to named columns of cells. Start at `formats`."""
