@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.backends.resident import ResidentPool
+from gpuvol.backends.pools import ResidentPool
 from gpuvol.inputs.problems import plan_for
 from gpuvol.runtime.arrays import Positions, precision_of
 from gpuvol.runtime.threads import own_threads

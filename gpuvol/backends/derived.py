@@ -5,8 +5,8 @@ from functools import partial, reduce
 
 import numpy as np
 
+from gpuvol.backends.pools import ResidentPool
 from gpuvol.backends.readers import require_room_for_copy
-from gpuvol.backends.resident import ResidentPool
 from gpuvol.protocol import Block, Pool, Summary
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, others_at, spans

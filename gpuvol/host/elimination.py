@@ -1,7 +1,7 @@
-"""The serial heart of every blocked stage: Cholesky elimination with a trial before each step.
+"""The serial heart of every bundle of trials: Cholesky elimination with a trial before each step.
 
 Removing a row, or adding one in forward sampling, is one step of elimination on a matrix whose
-diagonal holds the rows' chances. So a block of trials needs only its own rows' part of that
+diagonal holds the rows' chances. So a bundle needs only its own rows' part of that
 matrix (Epperly, Tropp and Webber, "Embrace rejection", 2024).
 """
 

@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cpu.sparse import SparseBlock, is_sparse_enough
 from gpuvol.backends.cuda import costs, probe
+from gpuvol.backends.pools import ResidentPool, pool_of
 from gpuvol.backends.readers import ArrayReader, ColumnsReader, LazyReader, Reader, SparseReader
-from gpuvol.backends.resident import ResidentPool
-from gpuvol.backends.streamed import pool_of
 from gpuvol.inputs import checks
 from gpuvol.inputs.chunks import callers_device, open_chunk
 from gpuvol.inputs.frames import dask_frame_as_array, numeric_columns

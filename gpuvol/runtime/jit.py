@@ -43,9 +43,9 @@ def compiled(function: Function) -> Function:
 
 @cache
 def _fingerprint(own_file: str) -> str:
-    """Of all that a kernel may be built from: its file, the two lowest layers, and the version."""
+    """Of all that a kernel may be built from: its file, engine/, runtime/, and the version."""
     package, digest = Path(__file__).parents[1], hashlib.sha256()
-    shared = [*package.glob("host/*.py"), *package.glob("runtime/*.py"), package / "__init__.py"]
+    shared = [*package.glob("engine/*.py"), *package.glob("runtime/*.py"), package / "__init__.py"]
     for file in (*sorted(shared), Path(own_file)):
         digest.update(file.read_bytes() if file.is_file() else b"")
     return digest.hexdigest()[:12]

@@ -1,54 +1,53 @@
-"""FastRegVol as the paper gives it, O(n d²): one trial at a time, compiled, on the CPU.
+"""FastRegVol in batches, exactly.
 
-This is method="sequential". method="fastregvol" makes the same trials in batches: see `batched`.
-
-while |S| > max(s, 2d):
-    pick i uniformly from S;  hᵢ = 1 − xᵢᵀZxᵢ
-    with probability hᵢ:  remove i from S,  Z += Zxᵢ xᵢᵀZ / hᵢ
-finish with RegVol
+Give every row a Poisson clock. At each tick the row is tried, and removed with probability
+h = 1 − leverage. Each row alive is equally likely to tick next, so this is the paper's loop,
+but all first ticks are known ahead and nearly all of them remove their row. `sweep` finds the
+few that may not, and `settle` follows those in time order. The clocks are memoryless, so
+other trials can finish from the rows alive when they stop.
 """
+
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from gpuvol.host.linalg import inverse_root
-from gpuvol.host.matrix import Matrix
-from gpuvol.host.trials import Trials
+from gpuvol.host import linalg
 from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.counter_rng import new_key
-from gpuvol.runtime.progress import Report, silent
-from gpuvol.sampling.preparation.prepared import Prepared
-from gpuvol.sampling.problem import Coordinates
-from gpuvol.sampling.regvol import regvol_on_rows
+from gpuvol.runtime.progress import Report
+from gpuvol.sampling.batched import schedule as schedules
+from gpuvol.sampling.batched.schedule import Schedule
+from gpuvol.sampling.batched.settle import STILL_ALIVE, Suspects, Timeline, settle
+from gpuvol.sampling.batched.sweep import Swept, grams_of, grams_of_pieces, sweep
+from gpuvol.sampling.bundles import RowSource, remove_in_bundles
+from gpuvol.sampling.preparation.first_pass import first_pass
+from gpuvol.sampling.preparation.prepared import Prepared, whiten
+from gpuvol.sampling.problem import Coordinates, Problem
+from gpuvol.sampling.sequential import sequential_on_rows
 
-_SHRINK_PER_RESTART = 32
-_FEWEST_STEPS_PER_RESTART = 4096
-_WORK_PER_CALL = 1 << 27
+_CLOCKS_AT_ONCE = 1 << 18
 
 
-def sequential(
+def fastregvol(
     prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: Report
 ) -> Positions:
-    problem, coordinates = prepared.problem, prepared.coordinates
-    matrix = Matrix(problem.pool.as_block().on_host())
+    """For a pool so small that the clocks would stop at once. Any other goes `in_batches`."""
+    problem, coordinates, block = prepared.problem, prepared.coordinates, prepared.leverages.block
+    alive = problem.candidates()
+    if block:
+        source = RowSource.in_place(block, coordinates.basis)
+    else:
+        source = RowSource.on_host(alive, coordinates.convert(problem.pool.take(alive)))
     root = prepared.whitener if coordinates.basis is None else np.eye(coordinates.order)
-    draws = [
-        _draw(matrix, coordinates, problem.candidates(), root, size, rng, report)
-        for _ in range(n_draws)
-    ]
-    return np.array(draws)
-
-
-def sequential_on_rows(
-    rows: Floats, root: Floats, size: int, rng: np.random.Generator
-) -> Positions:
-    """One draw from a few rows on the host, already in working coordinates."""
-    return _draw(
-        Matrix(rows), Coordinates(None, root), np.arange(len(rows)), None, size, rng, silent
+    return np.array(
+        [_finish(source, coordinates, alive, root, size, rng, report) for _ in range(n_draws)]
     )
 
 
-def _draw(
-    matrix: Matrix,
+def _finish(
+    source: RowSource,
     coordinates: Coordinates,
     alive: Positions,
     root_of_z: Floats | None,
@@ -56,21 +55,136 @@ def _draw(
     rng: np.random.Generator,
     report: Report,
 ) -> Positions:
-    stop = max(size, 2 * coordinates.order)
-    share = 1 / max(len(alive) - stop, 1)
-    while len(alive) > stop:
-        if root_of_z is None:
-            gram = matrix.grams([alive], coordinates.basis)[0]
-            root_of_z = inverse_root(gram + coordinates.regularizer)
-        trials = Trials(matrix, coordinates.basis, alive, root_of_z @ root_of_z.T, new_key(rng))
-        # The rounding in Z grows as the rows' Gram matrix shrinks, so Z is rebuilt now and then.
-        target = min(len(alive) // _SHRINK_PER_RESTART, len(alive) - _FEWEST_STEPS_PER_RESTART)
-        for span in spans(len(alive) - max(target, stop), _WORK_PER_CALL // matrix.row_work):
-            trials.remove(span.stop - span.start)
-            report(share * (span.stop - span.start))
-        alive, root_of_z = np.sort(trials.alive), None
-    if len(alive) == size:
-        return alive
-    return alive[
-        regvol_on_rows(coordinates.convert(matrix.take(alive)), coordinates.root, size, rng)
-    ]
+    if coordinates.order >= schedules.BUNDLES_FROM:
+        return remove_in_bundles(source, coordinates, alive, root_of_z, size, rng, report)
+    rows = source.algebra.get(source.fetch(alive))
+    return alive[sequential_on_rows(rows, coordinates.root, size, rng)]
+
+
+def in_batches(
+    problem: Problem,
+    coordinates: Coordinates | None,
+    schedule: Schedule,
+    size: int,
+    n_draws: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[Positions, Coordinates]:
+    """Given no coordinates, the first sweep doubles as the pass that finds them."""
+    draws = []
+    for _ in range(n_draws):
+        clocks = Clocks(new_key(rng), problem.keep)
+        if coordinates is None:
+            coordinates, swept = _first_sweep(problem, clocks, schedule, report)
+        else:
+            swept = sweep(problem.pool, coordinates, clocks, schedule, report)
+        alive = alive_when_clocks_stop(problem, coordinates, clocks, schedule, swept, size)
+        if len(alive) > size:
+            source, root = swept.source, None
+            if schedule.hands_over:
+                root = _root_at_horizon(swept, alive, clocks, schedule)
+            elif not schedule.in_place:
+                source = RowSource.on_host(alive, coordinates.convert(problem.pool.take(alive)))
+            del swept  # with many columns, its Gram matrices are most of a draw's memory
+            alive = _finish(
+                source, coordinates, alive, root, size, rng, lambda s: report(s * schedule.horizon)
+            )
+        draws.append(alive)
+    assert coordinates is not None
+    return np.array(draws), coordinates
+
+
+def _root_at_horizon(swept: Swept, alive: Positions, clocks: Clocks, schedule: Schedule) -> Floats:
+    """T with T Tᵀ = Z. The sweep has summed all the rows alive but the few that survived a tick."""
+    algebra, survivors = (
+        swept.source.algebra,
+        alive[clocks.first_ticks_of(alive) >= schedule.horizon],
+    )
+    gram = algebra.plus_gram(swept.unticked[1], swept.source.fetch(survivors))
+    return linalg.inverse_root(algebra.get(gram))
+
+
+def alive_when_clocks_stop(
+    problem: Problem,
+    coordinates: Coordinates,
+    clocks: Clocks,
+    schedule: Schedule,
+    swept: Swept,
+    size: int,
+) -> Positions:
+    """The rows alive at the horizon, or at the moment `size` are left if that comes first."""
+    first_ticks = clocks.first_ticks_of(swept.positions)
+    tried = first_ticks >= schedule.horizon
+    positions = swept.positions[tried]
+    suspects = Suspects(positions, swept.source.fetch(positions), first_ticks[tried])
+    # Times of removal matter if the draw may end before the horizon. Asking for them also
+    # settles everything in one pass, which suits a pool that is costly to read.
+    exact_times = np.count_nonzero(~tried) < size or not schedule.in_place
+    grams_between = partial(grams_of_pieces, problem.pool, coordinates, clocks, schedule, swept)
+    timeline = Timeline(
+        swept.source.algebra, coordinates.order, schedule.edges, swept.unticked, grams_between
+    )
+    removed_at = settle(suspects, clocks.key, timeline, exact_times=bool(exact_times))
+    if schedule.hands_over:
+        alive = ~tried
+        alive[tried] = removed_at == STILL_ALIVE
+        if alive.sum() >= size:
+            return swept.positions[alive]
+    return _last_alive(problem, clocks, schedule.horizon, positions, removed_at, size)
+
+
+def _first_sweep(
+    problem: Problem, clocks: Clocks, schedule: Schedule, report: Report
+) -> tuple[Coordinates, Swept]:
+    """The sweep sums XᵀX anyway, so well-conditioned columns need no pass of their own."""
+    pool, every = problem.pool, range(schedule.n_batches)
+    if schedule.in_place:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            coordinates = Coordinates.as_stored(pool.take(problem.keep), problem.penalties)
+            swept = sweep(pool, coordinates, clocks, schedule, report)
+            if linalg.trusted_cholesky(
+                swept.source.algebra.get(swept.unticked[-1]), pool.precision
+            ):
+                return coordinates, swept
+            del swept
+        # The pass below finds better coordinates, or says what is wrong with X.
+        found, grams = first_pass(problem), None
+    else:
+        found = first_pass(problem, partial(grams_of, clocks, schedule.edges, every, None))
+        grams = found.extra
+    coordinates = whiten(problem, found)[0]
+    grams = grams if coordinates.basis is None else None
+    return coordinates, sweep(pool, coordinates, clocks, schedule, report, grams)
+
+
+def _last_alive(
+    problem: Problem,
+    clocks: Clocks,
+    horizon: float,
+    suspects: Positions,
+    removed_at: Floats,
+    size: int,
+) -> Positions:
+    """The `size` rows that last longest, or all alive at the horizon if those are more.
+
+    A row that is no suspect goes at its first tick, so this reads clocks and not X.
+    """
+    reach = max(horizon, size / problem.n_candidates)
+    while True:
+        reach = min(reach + 6 * np.sqrt(reach / problem.n_candidates), 1.0)
+        rows, levels = [], []
+        for span in spans(problem.pool.n_rows, _CLOCKS_AT_ONCE):
+            ends = clocks.first_ticks(span.start, span.stop)
+            within = slice(*suspects.searchsorted([span.start, span.stop]))
+            ends[suspects[within] - span.start] = removed_at[within]
+            late = np.flatnonzero(ends < reach)
+            rows.append(span.start + late)
+            levels.append(ends[late])
+        if sum(map(len, rows)) >= size:
+            break
+    ends = np.concatenate(levels)
+    alive = ends < horizon
+    if missing := max(size - int(alive.sum()), 0):
+        removed = np.flatnonzero(~alive)
+        alive[removed[np.argpartition(ends[removed], missing - 1)[:missing]]] = True
+    return np.concatenate(rows)[alive]

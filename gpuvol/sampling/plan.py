@@ -10,19 +10,19 @@ from gpuvol.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.progress import Report
-from gpuvol.sampling.batched.draws import in_batches, with_no_batches
-from gpuvol.sampling.batched.schedule import BLOCKED_FROM, Schedule, handover_size, schedule_for
-from gpuvol.sampling.fastregvol import sequential
+from gpuvol.sampling.batched.schedule import BUNDLES_FROM, Schedule, handover_size, schedule_for
+from gpuvol.sampling.fastregvol import fastregvol, in_batches
 from gpuvol.sampling.forward import forward
-from gpuvol.sampling.preparation import spectrum, wide
+from gpuvol.sampling.preparation import wide
 from gpuvol.sampling.preparation.first_pass import FirstPass, first_pass
 from gpuvol.sampling.preparation.prepared import Prepared, prepared_from
 from gpuvol.sampling.problem import Problem
 from gpuvol.sampling.regvol import regvol
+from gpuvol.sampling.sequential import sequential
 
 _SAMPLERS = {
     "regvol": regvol,
-    "fastregvol": with_no_batches,
+    "fastregvol": fastregvol,
     "sequential": sequential,
     "forward": forward,
 }
@@ -67,9 +67,8 @@ class Plan:
                 problem.candidates() if size and n_draws else np.arange(size), (n_draws, 1)
             )
         elif schedule := self._schedule(problem, size):
-            rows = in_batches(problem, prepared.coordinates, schedule, size, n_draws, rng, report)[
-                0
-            ]
+            coordinates = prepared.coordinates
+            rows, _ = in_batches(problem, coordinates, schedule, size, n_draws, rng, report)
         else:
             rows = _SAMPLERS[self._method(problem, size)](prepared, size, n_draws, rng, report)
         return problem.as_given(rows)
@@ -107,8 +106,8 @@ class Plan:
             root = wide.all_rows(self.problem)
         else:
             root = (prepared.found if prepared else first_pass(self.problem)).root
-        singular = spectrum.singular_values(root, self.problem.pool.precision)
-        return spectrum.lam_for(singular, dimension)
+        singular = _singular_values(root, self.problem.pool.precision)
+        return _lam_for(singular, dimension)
 
     @property
     def _is_wide(self) -> bool:
@@ -135,7 +134,7 @@ def fastest(problem: Problem, size: int) -> str:
         return "fastregvol"
     if schedule and not memory.fits(schedule.working_bytes(pool.n_columns)):
         return "sequential"
-    if pool.on_gpu or pool.n_columns >= BLOCKED_FROM:
+    if pool.on_gpu or pool.n_columns >= BUNDLES_FROM:
         return "fastregvol"
     # Measured: with fewer removals than this, the batches' factorizations do not pay.
     few = problem.n_candidates - size < 16_000 + 600_000 / pool.n_columns
@@ -151,9 +150,32 @@ def _batches(problem: Problem, size: int) -> Schedule | None:
 
 def _check_not_too_many(problem: Problem, size: int) -> None:
     if size > problem.n_candidates:
-        ways = ["kept"] * bool(problem.keep.size) + ["excluded"] * bool(problem.excluded.size)
+        given = {"kept": problem.keep, "excluded": problem.excluded}
+        ways = [way for way, rows in given.items() if rows.size]
         which = f" that are not {' or '.join(ways)}" if ways else ""
         raise ValueError(
             f"size is {size:,}, but X has only {problem.n_candidates:,} rows{which}; "
             "ask for no more than that"
         )
+
+
+def _singular_values(root: Floats, precision: Floats) -> Floats:
+    """Those that are not zero."""
+    singular = np.linalg.svd(root, compute_uv=False)[: linalg.rank(root, precision)]
+    return singular[singular > 0].astype(np.float64)
+
+
+def _lam_for(singular: Floats, dimension: float) -> float:
+    """The effective dimension d_λ = Σ σ² / (σ² + λ), solved for λ."""
+    from scipy.optimize import brentq
+    from scipy.special import expit
+
+    if dimension >= len(singular):
+        return 0.0
+    log_squares = 2 * np.log(singular)  # logarithms, because σ² can overflow
+    log_lam = brentq(
+        lambda log_lam: expit(log_squares - log_lam).sum() - dimension,
+        log_squares[-1] - 800,
+        log_squares[0] + 800,
+    )
+    return float(np.exp(min(log_lam, 709)))

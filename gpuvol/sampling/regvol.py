@@ -10,10 +10,10 @@ Many draws advance together, so that one read of X serves them all.
 
 import numpy as np
 
+from gpuvol.engine.matrix import Matrix
+from gpuvol.engine.regvol_kernels import CpuRemovals
 from gpuvol.host.dual import dual_removals
 from gpuvol.host.linalg import inverse_root
-from gpuvol.host.matrix import Matrix
-from gpuvol.host.removals import CpuRemovals
 from gpuvol.protocol import Block, Removals
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.counter_rng import new_keys

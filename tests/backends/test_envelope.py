@@ -8,8 +8,8 @@ import pytest
 
 import gpuvol
 from gpuvol.backends.cpu.envelope import gram_and_envelope
+from gpuvol.engine.matrix import Matrix
 from gpuvol.evaluation.generated import generated_pool
-from gpuvol.host.matrix import Matrix
 from tests.support.laws import SIGNIFICANCE, fit_of_counts
 
 N_ROWS = 250_001  # so that the last group is ragged

@@ -129,7 +129,7 @@ def test_kernels_on_a_cpu_without_wide_vectors(tmp_path):
     code = """import gpuvol, numpy as np
 from gpuvol.backends import selfcheck
 from gpuvol.backends.cpu import block
-from gpuvol.host import simd
+from gpuvol.engine import simd
 print(simd.LANES, all(selfcheck.check(block.CpuBlock).values()))
 X = np.random.default_rng(0).random((500, 21))
 print(*(gpuvol.volume_sample(X, 21, method=m, rng=0).sum() for m in ("sequential", "forward")))"""
@@ -151,7 +151,7 @@ def test_docstring_examples(module):
     assert not result.failed
 
 
-@pytest.mark.parametrize("file", ["host/simd.py", "runtime/clocks.py", "__init__.py"])
+@pytest.mark.parametrize("file", ["engine/simd.py", "runtime/clocks.py", "__init__.py"])
 @pytest.mark.slow
 def test_a_change_to_any_kernel_source_or_the_version_empties_the_cache(tmp_path, file):
     package = tmp_path / "gpuvol"

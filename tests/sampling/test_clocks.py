@@ -9,8 +9,8 @@ from gpuvol.inputs.problems import plan_for
 from gpuvol.runtime.clocks import Clocks, tick_factor
 from gpuvol.runtime.progress import silent
 from gpuvol.sampling.batched import schedule
-from gpuvol.sampling.batched.draws import alive_when_clocks_stop
 from gpuvol.sampling.batched.sweep import sweep
+from gpuvol.sampling.fastregvol import alive_when_clocks_stop
 from tests.support.clock_reference import alive_after_clocks
 
 

@@ -12,10 +12,8 @@ from tests.support import strict_cupy
 _USERS_OF_CUPY = (
     "launch",
     "device",
-    "pieces",
     "removals",
     "algebra",
-    "weights",
     "batches",
     "block",
     "pools",

@@ -1,1 +1,1 @@
-"""Rows in host memory, worked on by the kernels in `gpuvol.host`."""
+"""Rows in host memory, worked on by the kernels in `gpuvol.engine`."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.engine.matrix import Rowwise
 from gpuvol.host.linalg import through
-from gpuvol.host.matrix import Rowwise
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.jit import compiled

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from gpuvol.backends.cpu import standardize
 from gpuvol.backends.cpu.batches import CpuBatches
 from gpuvol.backends.cpu.envelope import gram_and_envelope
+from gpuvol.engine.matrix import Matrix, Rowwise
+from gpuvol.engine.regvol_kernels import CpuRemovals
 from gpuvol.host.algebra import HOST
-from gpuvol.host.matrix import Matrix, Rowwise
-from gpuvol.host.removals import CpuRemovals
 from gpuvol.protocol import Algebra, Envelope
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks

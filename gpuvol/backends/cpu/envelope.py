@@ -7,8 +7,8 @@ that the stand-in can be out. The pilot decides how tight the bounds are, never 
 
 import numpy as np
 
+from gpuvol.engine.matrix import Matrix
 from gpuvol.host.linalg import trusted_cholesky
-from gpuvol.host.matrix import Matrix
 from gpuvol.protocol import Envelope
 from gpuvol.runtime.arrays import Floats
 

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from gpuvol.backends.cpu.block import CpuBlock, HostBlock
 from gpuvol.backends.readers import NEVER_DENSE
-from gpuvol.host.sparse import SparseMatrix
+from gpuvol.engine.sparse import SparseMatrix
 from gpuvol.protocol import Block
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.moments import Moments, Scaling

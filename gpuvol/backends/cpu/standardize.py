@@ -4,9 +4,9 @@ from functools import reduce
 
 import numpy as np
 
-from gpuvol.host.matrix import Matrix
-from gpuvol.host.simd import LANES
-from gpuvol.host.source import Source, load_row
+from gpuvol.engine.matrix import Matrix
+from gpuvol.engine.simd import LANES
+from gpuvol.engine.source import Source, load_row
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.moments import Moments, Scaling

@@ -7,9 +7,8 @@ import cupy
 import numpy as np
 
 from gpuvol.backends.cuda import launch
-from gpuvol.backends.cuda.device import on_device, to_host
+from gpuvol.backends.cuda.device import on_device, pieces, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, upload
-from gpuvol.backends.cuda.pieces import pieces
 from gpuvol.host.linalg import through
 from gpuvol.host.single import SingleFactor
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions

@@ -8,6 +8,7 @@ import cupy
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.launch import DeviceArray, upload
 from gpuvol.backends.readers import Reader
 from gpuvol.runtime.arrays import spans
@@ -109,3 +110,19 @@ def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
         for rows in spans(n_rows, block_rows(n_columns)):  # so the host never copies all of X
             X[rows].set(np.ascontiguousarray(reader.read(rows), dtype=dtype))
     return X
+
+
+def pieces(
+    X: DeviceArray, rows: DeviceArray | None, basis: DeviceArray | None, *, copies: int = 1
+) -> Iterator[tuple[slice, DeviceArray]]:
+    """These rows, or all, as float64 matrices for cuBLAS. `copies` of one fit in PIECE_BYTES."""
+    ready = X.dtype == np.float64 and X.flags.c_contiguous
+    height = PIECE_BYTES // (8 * X.shape[1] * copies)
+    for span in spans(len(X if rows is None else rows), height):
+        if rows is not None:
+            piece = launch.gather(X, rows[span])
+        elif ready:
+            piece = X[span]
+        else:
+            piece = launch.gather(X, cupy.arange(span.start, span.stop, dtype=np.int64))
+        yield span, piece if basis is None else piece @ basis

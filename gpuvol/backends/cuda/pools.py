@@ -7,9 +7,8 @@ from gpuvol.backends.cuda import device, launch
 from gpuvol.backends.cuda.block import CudaBlock, UploadedBlock
 from gpuvol.backends.cuda.launch import DeviceArray
 from gpuvol.backends.cuda.sources import STORAGE_TYPES
+from gpuvol.backends.pools import ResidentPool, StreamedPool, pool_of
 from gpuvol.backends.readers import Reader
-from gpuvol.backends.resident import ResidentPool
-from gpuvol.backends.streamed import StreamedPool, pool_of
 from gpuvol.protocol import Pool
 from gpuvol.runtime.arrays import Floats, Positions, precision_of
 

@@ -1,1 +1,1 @@
-"""FastRegVol's trials, many at a time, with the same law. Start at `draws`."""
+"""The steps of a draw in `fastregvol`: `schedule`, `sweep`, then `settle`."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from gpuvol.runtime.arrays import Floats, spans
 
-BLOCKED_FROM = 160  # columns: the last rows then go a block of trials at a time
+BUNDLES_FROM = 160  # columns: the last rows then go a bundle of trials at a time
 
 _DURATION = 1.4
-_BLOCKED_ROWS_PER_COLUMN = 10
+_BUNDLED_ROWS_PER_COLUMN = 10
 _STAGE_DURATION = 0.8  # a factor serves while the rows alive fall by exp of this
 
 
@@ -41,14 +41,14 @@ class Schedule:
             return 8 * n_columns**2 * (len(self.edges) + 16)
         n_open_ticks = n_columns * np.square(np.diff(np.log(self.edges[1:]))).sum()
         return int(
-            8 * n_columns**2 * (2 * len(self.edges) + n_open_ticks + 2 * _BLOCKED_ROWS_PER_COLUMN)
+            8 * n_columns**2 * (2 * len(self.edges) + n_open_ticks + 2 * _BUNDLED_ROWS_PER_COLUMN)
         )
 
 
 def handover_size(n_columns: int) -> int:
     """Below this many rows, a batch's factorizations cost more than its trials."""
-    if n_columns >= BLOCKED_FROM:
-        return _BLOCKED_ROWS_PER_COLUMN * n_columns
+    if n_columns >= BUNDLES_FROM:
+        return _BUNDLED_ROWS_PER_COLUMN * n_columns
     return max(16, min(n_columns**2 // 4, 2000 + 4 * n_columns))
 
 

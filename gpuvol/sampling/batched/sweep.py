@@ -20,7 +20,7 @@ from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.memory import BLOCK_BYTES
 from gpuvol.runtime.progress import Report
 from gpuvol.sampling.batched.schedule import Schedule
-from gpuvol.sampling.blocked.rows import RowSource
+from gpuvol.sampling.bundles import RowSource
 from gpuvol.sampling.problem import Coordinates
 
 

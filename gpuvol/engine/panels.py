@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.engine.simd import LANES, TILE_COLUMNS, TILE_ROWS
+from gpuvol.engine.source import CACHE_LINE, Source, load_rows, prefetch_row, source_of
+from gpuvol.engine.tiles import gram_tile, half_gram_tile, product_tile
 from gpuvol.host.linalg import through
-from gpuvol.host.simd import LANES, TILE_COLUMNS, TILE_ROWS
-from gpuvol.host.source import CACHE_LINE, Source, load_rows, prefetch_row, source_of
-from gpuvol.host.tiles import gram_tile, half_gram_tile, product_tile
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, round_up
 from gpuvol.runtime.jit import compiled
 

@@ -7,11 +7,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from gpuvol.engine.sparse import SparseMatrix
+from gpuvol.engine.wide_rows import BlasKernels
 from gpuvol.evaluation.generated import generated_embeddings
 from gpuvol.host.linalg import inverse_root
 from gpuvol.host.single import SingleFactor
-from gpuvol.host.sparse import SparseMatrix
-from gpuvol.host.wide_rows import BlasKernels
 
 SEEDED = {"derandomize": True, "deadline": None, "database": None}
 

@@ -1,30 +1,53 @@
-"""The reverse process, a block of trials at a time.
+"""The reverse process, a bundle of trials at a time.
 
 Removing row i is a step of Cholesky elimination on H = I − X Z Xᵀ, whose diagonal is h. Trials are
 drawn with replacement, and each is judged against h as it is at that moment. So this is the
-paper's loop exactly, and only the elimination among a block's own rows is serial.
+paper's loop exactly, and only the elimination among a bundle's own rows is serial.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from gpuvol.host.algebra import HOST
 from gpuvol.host.dual import complement
 from gpuvol.host.elimination import eliminate, inverse_transpose
 from gpuvol.host.linalg import inverse_root
+from gpuvol.protocol import Algebra, Block, Held
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import H_MIN
 from gpuvol.runtime.memory import block_rows
 from gpuvol.runtime.progress import Report
 from gpuvol.runtime.wording import ROWS_CHANGED
-from gpuvol.sampling.blocked.rows import RowSource, trials_at_once
 from gpuvol.sampling.problem import Coordinates
 
 _SHRINK_PER_RESTART = 64
 _LEAST_MEAN_H = 1e-3  # for a difference from 1 to be trusted, from d rows down
 _DUAL_RANGE = 1e-4  # how far the mean of h may fall before H is rebuilt
-_MOST_IDLE_BLOCKS = 100
+_MOST_IDLE_BUNDLES = 100
 
 
-def remove_in_blocks(
+class RowSource(NamedTuple):
+    algebra: Algebra
+    fetch: Callable[[Positions], Held]  # by position in the pool, in working coordinates
+
+    @classmethod
+    def in_place(cls, block: Block, basis: Floats | None) -> "RowSource":
+        return cls(block.algebra, lambda rows: block.fetch(rows, basis))
+
+    @classmethod
+    def on_host(cls, positions: Positions, rows: Floats) -> "RowSource":
+        """`positions` are sorted."""
+        return cls(HOST, lambda wanted: rows[positions.searchsorted(wanted)])
+
+
+def trials_at_once(order: int) -> int:
+    """More make the products faster, and the serial elimination longer."""
+    return int(np.clip(order // 3, 128, 256))
+
+
+def remove_in_bundles(
     source: RowSource,
     coordinates: Coordinates,
     alive: Positions,
@@ -84,7 +107,7 @@ def _by_uniform_trials(
             Z = algebra.plus_gram(Z, V, in_place=True)
         n_alive = _drop(alive, n_alive, slots[gone])
         advance(len(gone))
-        if (idle := 0 if gone.size else idle + 1) > _MOST_IDLE_BLOCKS:
+        if (idle := 0 if gone.size else idle + 1) > _MOST_IDLE_BUNDLES:
             raise ValueError(ROWS_CHANGED)
         if n_alive <= 2 * order and H.diagonal().mean() < 0.5:
             break
@@ -109,7 +132,7 @@ def _by_weighted_trials(
     rng: np.random.Generator,
     advance: Report,
 ) -> Positions:
-    """RegVol, which keeps all of H: propose by h at the block's start, and accept by h now."""
+    """RegVol, which keeps all of H: propose by h at the bundle's start, and accept by h now."""
     algebra, order, rows = source.algebra, coordinates.order, source.fetch(alive)
     whitened = algebra.dots(algebra.put(root.T), rows)  # a column for each row
     H = algebra.subtract_product(algebra.put(np.eye(len(alive))), whitened, whitened)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuvol.engine.matrix import Kernels, Rowwise
+from gpuvol.engine.simd import prefetch
 from gpuvol.host.linalg import EPSILON, squared_norms, through
-from gpuvol.host.matrix import Kernels, Rowwise
-from gpuvol.host.simd import prefetch
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.memory import block_rows

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.host.panels import PanelKernels
-from gpuvol.host.simd import LANES
-from gpuvol.host.source import Source, gather, source_of
-from gpuvol.host.wide_rows import WIDE, BlasKernels
+from gpuvol.engine.panels import PanelKernels
+from gpuvol.engine.simd import LANES
+from gpuvol.engine.source import Source, gather, source_of
+from gpuvol.engine.wide_rows import WIDE, BlasKernels
 from gpuvol.runtime.arrays import (
     DTYPES,
     NO_ROWS,

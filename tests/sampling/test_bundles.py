@@ -5,12 +5,11 @@ import pytest
 import scipy.sparse
 
 import gpuvol
-from gpuvol.host import matrix, wide_rows
+from gpuvol.engine import matrix, wide_rows
 from gpuvol.host.elimination import eliminate
 from gpuvol.runtime import memory
-from gpuvol.sampling import forward
+from gpuvol.sampling import bundles, forward
 from gpuvol.sampling.batched import schedule
-from gpuvol.sampling.blocked import removals
 from tests.support.laws import ALL_SUBSETS, BATCHED, SIGNIFICANCE, SKEWED, Case, fit_of_counts
 
 CASES = ALL_SUBSETS | {f"batched: {name}": case for name, case in BATCHED.items()}
@@ -20,12 +19,12 @@ PLAIN = [name for name, case in CASES.items() if not (np.any(case.lam) or len(ca
 @pytest.fixture
 def as_if_wide(monkeypatch):
     """Small cases, whose law is known, take every path that is meant for many columns."""
-    for module in (schedule, forward):
-        monkeypatch.setattr(module, "BLOCKED_FROM", 1)
+    monkeypatch.setattr(schedule, "BUNDLES_FROM", 1)
+    monkeypatch.setattr(forward, "WIDE", 1)
     monkeypatch.setattr(matrix, "WIDE", 1)
     monkeypatch.setattr(wide_rows, "NARROW_FROM", 10)
-    for name in ("removals", "chain_rule"):
-        monkeypatch.setattr(f"gpuvol.sampling.blocked.{name}.trials_at_once", lambda _: 12)
+    for name in ("bundles", "forward"):
+        monkeypatch.setattr(f"gpuvol.sampling.{name}.trials_at_once", lambda _: 12)
 
 
 def p_value(case, home, method, dtype=np.float64, n_draws=None):
@@ -101,7 +100,7 @@ def without_replacement(n_alive, count, rng):
 
 
 def against_stale_h(H, rows, thresholds, most):
-    """Whatever passes against the block's first h goes, as long as it can go at all."""
+    """Whatever passes against the bundle's first h goes, as long as it can go at all."""
     return eliminate(H, rows, np.where(H.diagonal() > thresholds, 1e-8, 2), most)
 
 
@@ -112,9 +111,9 @@ def against_stale_h(H, rows, thresholds, most):
     ids=["none", "without replacement", "stale h"],
 )
 @pytest.mark.slow
-def test_the_law_test_catches_wrong_blocks(monkeypatch, mistake):
+def test_the_law_test_catches_wrong_bundles(monkeypatch, mistake):
     for name, wrong in mistake.items():
-        monkeypatch.setattr(removals, name, wrong)
+        monkeypatch.setattr(bundles, name, wrong)
     case = Case(SKEWED, 4, copies=[12, 4, 2], lam=1.0)
     draws = gpuvol.volume_sample(case.X, 4, lam=1.0, method="fastregvol", n_draws=4000, rng=0)
     assert case.p_value(draws) < 1e-8 if mistake else case.p_value(draws) > SIGNIFICANCE

@@ -9,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numpy.typing import NDArray
 
-from gpuvol.host.simd import (
+from gpuvol.engine.simd import (
     DOUBLE,
     INDEX,
     LANES,

@@ -1,4 +1,4 @@
-"""A pool that is read in order, and converted or uploaded a block at a time."""
+"""A pool that is one block, and one that is converted or uploaded a block at a time."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from gpuvol.backends.readers import Reader
-from gpuvol.backends.resident import ResidentPool
 from gpuvol.protocol import Block, Pool, Summary
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.memory import block_rows
@@ -52,3 +51,32 @@ def pool_of(
             make_block(reader.read(slice(None)), 0), reader.precision, on_gpu=on_gpu
         )
     return StreamedPool(reader, make_block, on_gpu=on_gpu)
+
+
+class ResidentPool:
+    resident = True
+    remote = False
+    knows_n_rows = True
+
+    def __init__(
+        self,
+        block: Block,
+        precision: Floats | float = 0.0,
+        *,
+        on_gpu: bool = False,
+        sparse: bool = False,
+    ) -> None:
+        self._block, self.on_gpu, self.sparse = block, on_gpu, sparse
+        self.n_rows, self.n_columns = block.shape
+        self.precision: Floats = np.broadcast_to(precision, self.n_columns)
+
+    def take(self, rows: Positions) -> Floats:
+        return self._block.take(rows)
+
+    def fold(
+        self, work: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        return work(self._block)
+
+    def as_block(self) -> Block:
+        return self._block

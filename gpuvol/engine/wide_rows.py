@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuvol.engine.simd import LANES
+from gpuvol.engine.source import Source, gather, load_row, prefetch_row, source_of
 from gpuvol.host.linalg import through
-from gpuvol.host.simd import LANES
 from gpuvol.host.single import SingleFactor
-from gpuvol.host.source import Source, gather, load_row, prefetch_row, source_of
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
 from gpuvol.runtime.jit import compiled
 

@@ -10,7 +10,7 @@ from typing import Any
 from numba import types
 from numba.core import cgutils
 
-from gpuvol.host.simd import (
+from gpuvol.engine.simd import (
     DOUBLE,
     INDEX,
     LANES,
