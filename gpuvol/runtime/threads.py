@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 _WORTH_THREADS = 4e6  # multiply-adds; below this, waking a thread costs more than it saves
 
 _executor: ContextVar[ThreadPoolExecutor | None] = ContextVar("executor", default=None)
+_callers_limits: ContextVar[Sequence[int]] = ContextVar("limits", default=())  # for nested calls
 
 
 @cache
@@ -33,46 +34,59 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def _set_threads(library: Any, count: int) -> None:
+def _set_all(limits: dict[Any, int]) -> None:
     """Since 3.8, threadpoolctl lets only the first thread that set OpenBLAS's limit change it.
 
     Here the last caller out may be another thread, and the user's threads must keep that right.
     """
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+    for library, count in limits.items():
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+@cache
+def _per_thread(library: Any) -> bool:
+    """True of MKL's limit, and OpenBLAS's on OpenMP. That varies by version, so it is tried."""
+    before = library.num_threads
+    with ThreadPoolExecutor(1) as other:
+        other.submit(_set_all, {library: 1 if before != 1 else 2}).result()
+    unchanged = library.num_threads == before
+    _set_all({library: before})
+    return bool(unchanged)
+
+
+def _limit_this_thread() -> None:
+    _set_all(dict.fromkeys(filter(_per_thread, _blas_libraries()), 1))
 
 
 class _BlasHold:
-    """The BLAS limit is per process, so the first caller in sets it and the last out lifts it."""
+    """Each caller restores a limit that is its own thread's. The last out restores a process's."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.holders = 0
-        self.limits: list[int] = []
+        self.shared: dict[Any, int] = {}
 
     @contextmanager
-    def __call__(self) -> Iterator[list[int]]:
+    def __call__(self) -> Iterator[Sequence[int]]:
         with self.lock:
+            limits = {library: library.num_threads for library in _blas_libraries()}
+            own = {library: n for library, n in limits.items() if _per_thread(library)}
             if not self.holders:
-                self.limits = [library.num_threads for library in _blas_libraries()]
-                for library in _blas_libraries():
-                    _set_threads(library, 1)
+                self.shared = {library: n for library, n in limits.items() if library not in own}
+            _set_all(dict.fromkeys(own if self.holders else limits, 1))
             self.holders += 1
+        token = _callers_limits.set(_callers_limits.get() or [*(own | self.shared).values()])
         try:
-            yield self.limits
+            yield _callers_limits.get()
         finally:
+            _callers_limits.reset(token)
             with self.lock:
                 self.holders = max(self.holders - 1, 0)
-                if not self.holders:
-                    self._lift()
-
-    def _lift(self) -> None:
-        for library, limit in zip(_blas_libraries(), self.limits, strict=True):
-            _set_threads(library, limit)
+                _set_all(own if self.holders else own | self.shared)
 
     def forget_parent(self) -> None:
         """A forked child has none of the threads that held the limit or the lock."""
-        if self.holders:
-            self._lift()
+        _set_all(self.shared if self.holders else {})
         self.lock, self.holders = threading.Lock(), 0
 
 
@@ -86,7 +100,7 @@ def _cpu_quotas() -> list[int]:
     return cgroups.cpu_quotas(cgroups.ROOT)
 
 
-def _thread_count(blas_limits: list[int]) -> int:
+def _thread_count(blas_limits: Sequence[int]) -> int:
     """BLAS has read OMP_NUM_THREADS and its like, and they are not read again.
 
     A Dask cluster sets them to 1 in the process that starts it, and so for any BLAS loaded later.
@@ -110,7 +124,7 @@ def own_threads(*, serial: bool = False) -> Iterator[None]:
     """Inside this block `parallel_map` uses every core allowed, and BLAS uses one."""
     with _hold_blas() as blas_limits:
         count = 1 if serial else _thread_count(blas_limits)
-        executor = ThreadPoolExecutor(count, "gpuvol") if count > 1 else None
+        executor = ThreadPoolExecutor(count, "gpuvol", _limit_this_thread) if count > 1 else None
         token = _executor.set(executor)
         try:
             yield

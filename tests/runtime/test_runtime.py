@@ -11,6 +11,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -157,7 +158,7 @@ def test_a_change_to_any_kernel_source_or_the_version_empties_the_cache(tmp_path
     package = tmp_path / "gpuvol"
     shutil.copytree(Path(gpuvol.__file__).parent, package, ignore=shutil.ignore_patterns("__pyc*"))
     code = f"""import sys; sys.path.insert(0, {str(tmp_path)!r})
-from gpuvol.runtime.counter_rng import uniform
+from gpuvol.runtime.clocks import uniform
 uniform(1, 2, 3); print(len(uniform.stats.cache_hits))"""
     hits = [python(code, NUMBA_CACHE_DIR="").stdout for _ in range(2)]
     (package / file).write_text((package / file).read_text() + "# changed\n")
@@ -167,3 +168,39 @@ uniform(1, 2, 3); print(len(uniform.stats.cache_hits))"""
 def test_disabling_the_jit_is_explained():
     result = python("import gpuvol; gpuvol.volume_sample([[1]], 1)", NUMBA_DISABLE_JIT="1")
     assert "NUMBA_DISABLE_JIT is set" in result.stderr.splitlines()[-1]
+
+
+class Blas:
+    """A library whose limit is kept for each thread, as MKL's is, or for the process."""
+
+    def __init__(self, store):
+        self._store = store
+
+    num_threads = property(lambda self: getattr(self._store, "limit", 4))
+
+    def set_num_threads(self, count):
+        self._store.limit = count
+
+
+@pytest.mark.parametrize("store", [threading.local, SimpleNamespace])
+def test_workers_are_limited_and_overlapping_callers_restore_the_limit(monkeypatch, store):
+    blas, inside, leave = Blas(store()), threading.Event(), threading.Event()
+    monkeypatch.setattr(threads, "_blas_libraries", lambda: [blas])
+    monkeypatch.setattr(threads, "_thread_count", max)
+    seen = []
+
+    def second():
+        with threads.own_threads():
+            inside.set()
+            leave.wait(60)
+            seen.append(blas.num_threads)
+        seen.append(blas.num_threads)
+
+    with threads.own_threads():
+        assert threads.allowed_threads() == 4
+        assert set(threads.parallel_map(lambda _: blas.num_threads, range(8), work=1e9)) == {1}
+        (other := threading.Thread(target=second)).start()
+        inside.wait(60)
+    leave.set()
+    other.join()
+    assert (seen, blas.num_threads) == ([1, 4], 4)
