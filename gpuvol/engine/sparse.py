@@ -13,6 +13,7 @@ from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.memory import block_rows
 
 _MOST_CANCELLATION = 1e6
+_SAFE = 1e40
 _AHEAD = 8  # rows
 
 Parts = tuple[Any, Any, Floats]  # CSR's indptr, indices and data
@@ -35,7 +36,16 @@ class SparseMatrix(Rowwise):
         return self.csr[rows].toarray()
 
     def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels:
-        return SparseKernels(self.csr, basis, factor)
+        """Products of extreme entries overflow, so a basis's scales go into the entries first."""
+        scales = factor if basis is None else basis
+        peaks = np.ones(1) if scales is None else np.abs(scales).max(axis=1, initial=0)
+        if not (extreme := (peaks > _SAFE) | ((peaks > 0) & (peaks < 1 / _SAFE))).any():
+            return SparseKernels(self.csr, basis, factor)
+        csr, peaks = self.csr.copy(), np.where(extreme, peaks, 1.0)
+        with np.errstate(all="ignore"):
+            csr.data *= peaks[csr.indices]
+        rest = np.diag(1 / peaks) if basis is None else basis / peaks[:, None]
+        return SparseKernels(csr, rest, factor)
 
 
 class SparseKernels:
@@ -95,10 +105,8 @@ class SparseKernels:
 @compiled
 def _prefetch_ahead(parts: Parts, rows: Positions, place: int) -> None:
     starts, columns, values = parts
-    far, near = (
-        rows[min(place + 2 * _AHEAD, len(rows) - 1)],
-        rows[min(place + _AHEAD, len(rows) - 1)],
-    )
+    far = rows[min(place + 2 * _AHEAD, len(rows) - 1)]
+    near = rows[min(place + _AHEAD, len(rows) - 1)]
     prefetch(np.int64(starts.ctypes.data) + starts.itemsize * far)
     prefetch(np.int64(columns.ctypes.data) + columns.itemsize * np.int64(starts[near]))
     prefetch(np.int64(values.ctypes.data) + 8 * np.int64(starts[near]))
