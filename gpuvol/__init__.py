@@ -36,26 +36,15 @@ __all__ = [
 ]
 
 # Imported on first use, so that `gpuvol --help` does not wait for NumPy and Numba.
-_MODULES = {
-    "VolumeRegressor": "estimator",
-    "VolumeSampler": "sampler",
-    "design_matrix": "design",
-    "fit_subset": "regression",
-    "lam_for_dimension": "leverage",
-    "leverage_sample": "leverage",
-    "leverage_scores": "leverage",
-    "leveraged_volume_sample": "leverage",
-    "refined_sample": "refined",
-    "subset_pinv": "regression",
-    "volume_sample": "sampler",
-}
+_MODULES = "sampler", "leverage", "regression", "refined", "design", "estimator"  # lightest first
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in __all__:
         raise AttributeError(f"module 'gpuvol' has no attribute {name!r}")
-    return getattr(import_module(f"gpuvol.api.{_MODULES[name]}"), name)
+    modules = (import_module(f"gpuvol.api.{module}") for module in _MODULES)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
 
 
 def __dir__() -> list[str]:
-    return [*_MODULES, "__version__"]
+    return [*__all__, "__version__"]

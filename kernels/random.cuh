@@ -1,4 +1,4 @@
-// The same bits as gpuvol/runtime/counter_rng.py and clocks.py.
+// The same bits as gpuvol/runtime/clocks.py.
 #pragma once
 #include "common.cuh"
 

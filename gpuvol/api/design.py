@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from gpuvol.inputs.given import recognize
 from gpuvol.tables.design import Design, build_design
 from gpuvol.tables.encoding.choices import Choices
 from gpuvol.tables.frames import as_table
@@ -60,7 +61,7 @@ def design_matrix(
         keep_case=_listed(keep_case),
         missing=missing,
     )
-    return build_design(as_table(table), choices)
+    return build_design(as_table(recognize(table)), choices)
 
 
 def _listed(names: Any) -> list[str]:

@@ -1,36 +1,33 @@
 """A scikit-learn estimator that fits from a budget of labels."""
 
-from dataclasses import asdict
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
+import pandas as pd
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gpuvol import stored
-from gpuvol.api.design import design_matrix
 from gpuvol.api.labels import LabelSource
 from gpuvol.backends.derived import DerivedPool
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import cupy_device, is_arrow_table, is_frame, is_structured, unwrapped
-from gpuvol.inputs.pools import (
-    deliver,
-    open_where_it_is,
-    stays_where_it_is,
-)
-from gpuvol.inputs.problems import open_for, warn_caller
+from gpuvol.inputs.given import Given, recognize
+from gpuvol.inputs.problems import warn_caller
+from gpuvol.labelling import records
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features, scaling_of
 from gpuvol.labelling.model import Labelled
-from gpuvol.labelling.predictions import predictions, spreads
+from gpuvol.labelling.predictions import matrix_predictions, predictions, spreads
 from gpuvol.protocol import Pool
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import NO_ROWS, Floats
 from gpuvol.runtime.threads import own_threads
+from gpuvol.tables.design import apply_design, build_design, notes_on_matrix
+from gpuvol.tables.encoding.choices import Choices
 from gpuvol.tables.encoding.verdicts import left_out
 from gpuvol.tables.frames import as_table
-from gpuvol.tables.table import default_names
+from gpuvol.tables.table import default_names, unique_names
 
 _LABELS_PER_COLUMN = 10
 
@@ -99,6 +96,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         y : array or function
             A label for every row, of which only the chosen and the `labelled` are read, so the
             rest may be NaN. Or a function, called once with those positions, that returns theirs.
+            A label that is NaN or masked is left out, with a warning.
         labelled : array of int, optional
             Rows that have labels already. With ``n_labels=0``, `y` may line up with these, and a
             row may then be listed once for each time it was measured: its label is their mean.
@@ -107,10 +105,11 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         """
         if y is None:
             raise ValueError("VolumeRegressor requires y to be passed, but the target y is None")
-        X, rng = self._checked(X, reset=True), checks.generator(self.random_state)
+        given = self._checked(recognize(X, self.backend, self.method), reset=True)
+        rng = checks.generator(self.random_state)
         with own_threads():
-            features = self._features(X)
-        warn_caller(left_out(features.design.notes) if is_frame(X) else [])
+            features = self._features(given)
+        warn_caller(left_out(features.design.notes) if given.names else [])
         source = LabelSource(y, features.pool.n_rows, labelled, only_fits=self.n_labels == 0)
         known, excluded = checks.spoken_for(features.pool.n_rows, source.known, exclude, "labelled")
         size = self._budget(features.pool, len(known), len(excluded))
@@ -131,11 +130,13 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
             chosen = choice.rows
         rows = np.union1d(known, chosen)
         labels = source.labels_of(rows)  # the caller's code, so with the caller's threads
+        warn_caller(checks.failed_labels(labels, rows))
+        targets = labels.reshape(len(rows), -1).T
         with own_threads():
             fitter = Labelled(features, rows, self.lam)
-            fits = [fitter.fit(target)[0] for target in labels.reshape(len(rows), -1).T]
-        self.rows_, self._design, self.notes_ = rows, features.design, features.design.notes
-        self._frame_names = list(X.columns) if is_frame(X) else None
+            fits = [fitter.fit(target, ~np.isnan(target))[0] for target in targets]
+        self.rows_, self._frame_names = rows[~np.isnan(targets).all(axis=0)], given.names
+        self._design, self.notes_ = features.design, features.design.notes
         self._publish(fits, several=labels.ndim > 1)
         return self
 
@@ -147,36 +148,49 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         check_is_fitted(self)
         if return_std and not self._fits:
             raise ValueError("this model was stored without its uncertainty; fit it again")
-        X = self._checked(X, reset=False)
+        given = self._checked(recognize(X), reset=False)
         with own_threads():
-            pool = self._encoded(X)
-            values = predictions(pool, self._coef)
+            pool, values, notes = self._predicted(given)
             if not np.isfinite(values).all():
                 row = np.argwhere(~np.isfinite(values))[0, 0]
                 raise ValueError(f"X has infinity in row {row}; give finite numbers, or NaN")
-            if not return_std:
-                return deliver(values, cupy_device(X))
-            std = spreads(pool, self._fits).reshape(values.shape)
-        return deliver(values, cupy_device(X)), deliver(std, cupy_device(X))
+            std = spreads(pool, self._fits).reshape(values.shape) if return_std else None
+        warn_caller(notes)
+        return (given.deliver(values), given.deliver(std)) if return_std else given.deliver(values)
 
-    def _checked(self, X: Any, *, reset: bool) -> Any:
-        if stays_where_it_is(X := unwrapped(X)):
-            return X  # scikit-learn would gather it
-        if is_arrow_table(X) or is_structured(X):
-            table = as_table(X)
-            X = pa.table(table.columns, names=table.names).to_pandas()
-        if isinstance(X, np.ndarray) and X.dtype.kind == "V":
-            return X  # bfloat16, which scikit-learn does not know
-        if is_frame(X):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        return validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+    def _checked(self, given: Given, *, reset: bool) -> Given:
+        """scikit-learn keeps the columns' names and their count, and refuses others."""
+        if given.kind == "array" and str(getattr(given.data, "dtype", "")) != "bfloat16":
+            array = check_array(given.data, ensure_all_finite=False, estimator=self, input_name="X")
+            given = replace(given, data=array)  # its users expect its errors
+        if (
+            not reset
+            and given.kind == "dask frame"
+            and self._frame_names not in (None, given.names)
+        ):
+            raise ValueError(f"X has the columns {given.names}; pass X[{self._frame_names}]")
+        empty = pd.DataFrame(columns=given.names or range(given.pool.n_columns))
+        validate_data(self, empty, reset=reset, skip_check_array=True)
+        return given
 
-    def _features(self, X: Any) -> Features:
-        if is_frame(X):
-            return Features.of_design(design_matrix(X), self.backend, self.method)
-        pool = open_for(X, self.method, self.backend)
-        self.n_features_in_ = pool.n_columns
-        return Features.of_matrix(pool)
+    def _features(self, given: Given) -> Features:
+        if not given.is_table:
+            return Features.of_matrix(given.pool, unique_names(given.names or ()))
+        design = build_design(as_table(given), Choices())
+        return Features.of_design(design, self.backend, self.method)
+
+    def _predicted(self, given: Given) -> tuple[Pool, Floats, list[str]]:
+        """X as features, their predictions, and what the encoding had no place for."""
+        names = unique_names(self._frame_names or [""] * self.n_features_in_)
+        scaling = None if given.is_table and self._frame_names else scaling_of(self._design, names)
+        if scaling:
+            values, found = matrix_predictions(given.pool, scaling, self._coef)
+            notes = notes_on_matrix(self._design, scaling.columns, found, len(values))
+            return DerivedPool(given.pool, scaling=scaling), values, notes
+        table = as_table(given)
+        design = apply_design(self._design, table if given.names else replace(table, names=names))
+        pool = recognize(design.X).pool
+        return pool, predictions(pool, self._coef), list(design.notes)
 
     def _budget(self, pool: Pool, n_known: int, n_excluded: int) -> int:
         budget = _LABELS_PER_COLUMN * pool.n_columns if self.n_labels is None else self.n_labels
@@ -201,21 +215,6 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         slopes = [restated.get(name, 0 * self.intercept_) for name in self.feature_names_]
         self.coef_: Floats = np.array(slopes).T
 
-    def _encoded(self, X: Any) -> Pool:
-        if self._frame_names is not None:
-            if not is_frame(X):
-                import pandas as pd
-
-                X = pd.DataFrame(X, columns=self._frame_names)
-            return open_where_it_is(self._design.transform(X))
-        pool = open_where_it_is(check_array(X, ensure_all_finite=False) if is_frame(X) else X)
-        if pool.n_columns != self.n_features_in_:
-            raise ValueError(
-                f"X has {pool.n_columns} features, but VolumeRegressor is expecting "
-                f"{self.n_features_in_} features as input; pass the columns it was fitted on"
-            )
-        return DerivedPool(pool, scaling=scaling_of(self._design))
-
     def __reduce_ex__(self, protocol: Any) -> Any:
         if type(self) is not VolumeRegressor:
             return super().__reduce_ex__(protocol)
@@ -223,7 +222,9 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"format_version": stored.VERSION}
-        return state | ({"_fits": list(map(asdict, self._fits))} if "_fits" in state else {})
+        return state | (
+            {"_fits": list(map(records.to_record, self._fits))} if "_fits" in state else {}
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if stored.version_of(state) == 1:
@@ -231,7 +232,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
             state = state | unknown | {"refine": False}
         self.__dict__.update({name: own for name, own in state.items() if name != "format_version"})
         if "_fits" in state:
-            self._fits = list(map(Fit.from_record, state["_fits"]))
+            self._fits = list(map(records.from_record, state["_fits"]))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

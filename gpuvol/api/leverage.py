@@ -6,21 +6,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import cupy_device
-from gpuvol.inputs.pools import deliver, open_pool
+from gpuvol.inputs.given import recognize
 from gpuvol.inputs.problems import dependence, plan_for, warn_caller
 from gpuvol.runtime.threads import own_threads
-from gpuvol.sampling.weighted import leverage_draws
+from gpuvol.sampling.forward import leverage_draws
 
 
 def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> Any:
     """xᵢᵀ(XᵀX + λI)⁻¹xᵢ for every row of X, in float64."""
     with own_threads():
-        plan = plan_for(open_pool(X, backend), lam=lam)
+        plan = plan_for((given := recognize(X, backend)).pool, lam=lam)
         prepared = plan.prepare()
         scores = np.minimum(prepared.leverages.of_all_rows, 1)
     warn_caller(dependence(plan.problem, prepared.coordinates.rank))
-    return deliver(scores, cupy_device(X))
+    return given.deliver(scores)
 
 
 def leverage_sample(
@@ -69,15 +68,15 @@ def _weighted(
     size, rng = checks.count(size, "size"), checks.generator(rng)
     count = checks.draw_count(n_draws, size, bytes_each=64)
     with own_threads():
-        plan = plan_for(open_pool(X, backend), exclude=exclude)
+        plan = plan_for((given := recognize(X, backend)).pool, exclude=exclude)
         prepared = plan.prepare()
         if not prepared.rank:
             raise ValueError("X is all zeros, so no row has any leverage; check how X was built")
         if spanning:
             plan.check_size(prepared, size, repeats=True)
         rows, weights = leverage_draws(prepared, size, count, rng, spanning=spanning)
-    which, device = 0 if n_draws is None else slice(None), cupy_device(X)
-    result = deliver(plan.problem.as_given(rows[which]), device), deliver(weights[which], device)
+    which = 0 if n_draws is None else slice(None)
+    result = given.deliver(plan.problem.as_given(rows[which])), given.deliver(weights[which])
     return result, dependence(plan.problem, prepared.rank)
 
 
@@ -90,4 +89,4 @@ def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> flo
     if wanted.ndim or wanted <= 0:
         raise ValueError(f"dimension must be one number above 0, not {dimension!r}")
     with own_threads():
-        return plan_for(open_pool(X, backend)).lam_for_dimension(float(wanted))
+        return plan_for(recognize(X, backend).pool).lam_for_dimension(float(wanted))

@@ -5,11 +5,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import cupy_device
-from gpuvol.inputs.pools import deliver, open_pool
-from gpuvol.inputs.problems import warn_caller
+from gpuvol.inputs.given import recognize
+from gpuvol.inputs.problems import warn_caller, without
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
+from gpuvol.runtime.arrays import others_at
 from gpuvol.runtime.threads import own_threads
 
 
@@ -40,16 +40,10 @@ def refined_sample(
     """
     size, rng = checks.count(size, "size"), checks.generator(rng)
     with own_threads():
-        features = Features.of_matrix(open_pool(X, backend), fill=False)
-        kept, excluded = checks.spoken_for(features.pool.n_rows, keep, exclude, "keep")
-        choice = choose(
-            features,
-            size,
-            labelled=kept,
-            excluded=excluded,
-            refine=True,
-            rng=rng,
-            progress=progress,
-        )
+        given = recognize(X, backend)
+        kept, excluded = checks.spoken_for(given.pool.n_rows, keep, exclude, "keep")
+        features = Features.of_matrix(without(given.pool, excluded), fill=False)
+        kept = kept - excluded.searchsorted(kept)
+        choice = choose(features, size, labelled=kept, refine=True, rng=rng, progress=progress)
     warn_caller(choice.caveats)
-    return deliver(choice.rows, cupy_device(X))
+    return given.deliver(others_at(choice.rows, excluded))

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import cupy_device
-from gpuvol.inputs.pools import deliver, open_where_it_is
+from gpuvol.inputs.given import recognize
+from gpuvol.inputs.problems import warn_caller
 from gpuvol.protocol import Pool
 from gpuvol.regression.least_squares import solve
 from gpuvol.runtime import memory
@@ -32,6 +32,7 @@ def fit_subset(
     rows : int array of shape (size,) or (n_draws, size)
         Given several draws, the result is the mean of their solutions.
     labels : array shaped like `rows`, with an optional last axis for several targets
+        One that is NaN or masked is left out, with a warning.
     lam : float or (d,) array
         The ridge penalty. Use the one that the rows were sampled with.
     weights : array shaped like `rows`, optional
@@ -48,10 +49,11 @@ def fit_subset(
     >>> gpuvol.fit_subset([[1, 0], [1, 1], [1, 2]], [0, 2], [1.0, 5.0]).round(6)
     array([1., 2.])
     """
-    pool = open_where_it_is(X)
+    pool = (given := recognize(X)).pool
     penalties = checks.penalties(lam, pool.n_columns)
     draws = checks.draws(rows, pool.n_rows)
     targets = _lined_up(labels, draws, "labels", extra_axes=(0, 1))
+    warn_caller(checks.failed_labels(targets, draws))
     scales = np.ones(draws.shape) if weights is None else _root_weights(weights, draws)
     target_axis, (n_draws, size) = targets.shape[draws.ndim :], np.atleast_2d(draws).shape
     values, lines = _read(pool, draws)
@@ -63,10 +65,17 @@ def fit_subset(
     )
     with own_threads():
         total = sum(
-            solve(values[own] * scale, y * scale, penalties, pool.precision)
+            _solve_known(values[own] * scale, y * scale, penalties, pool.precision)
             for own, y, scale in per_draw
         )
-    return deliver(np.reshape(total / n_draws, (pool.n_columns, *target_axis)), cupy_device(X))
+    return given.deliver(np.reshape(total / n_draws, (pool.n_columns, *target_axis)))
+
+
+def _solve_known(rows: Floats, labels: Floats, penalties: Floats, precision: Floats) -> Floats:
+    if (known := ~np.isnan(labels)).all():
+        return solve(rows, labels, penalties, precision)
+    targets = zip(labels.T, known.T, strict=True)
+    return np.hstack([solve(rows[own], y[own, None], penalties, precision) for y, own in targets])
 
 
 def subset_pinv(X: Any, rows: ArrayLike) -> Any:
@@ -74,7 +83,7 @@ def subset_pinv(X: Any, rows: ArrayLike) -> Any:
 
     These are the non-zero columns of (I_S X)⁺, whose mean over volume samples is X⁺.
     """
-    pool = open_where_it_is(X)
+    pool = (given := recognize(X)).pool
     draws = checks.draws(rows, pool.n_rows)
     values, lines = _read(pool, draws, copies=4 + draws.size // max(np.unique(draws).size, 1))
     with own_threads():
@@ -83,7 +92,7 @@ def subset_pinv(X: Any, rows: ArrayLike) -> Any:
             for own in np.atleast_2d(lines)
         ]
     shape = (*draws.shape[:-1], pool.n_columns, draws.shape[-1])
-    return deliver(np.reshape(inverses, shape), cupy_device(X))
+    return given.deliver(np.reshape(inverses, shape))
 
 
 def _read(pool: Pool, draws: Positions, copies: int = 4) -> tuple[Floats, Positions]:
@@ -104,11 +113,11 @@ def _lined_up(values: Any, draws: Positions, name: str, extra_axes: tuple[int, .
             f"{name} has shape {array.shape}, which does not line up with rows, {draws.shape}; "
             f"give one for each chosen row, as in {name}[rows]"
         )
-    return checks.finite_array(array, name)
+    return array.astype(np.float64)
 
 
 def _root_weights(weights: Any, draws: Positions) -> Floats:
-    array = _lined_up(weights, draws, "weights", extra_axes=(0,))
+    array = checks.finite_array(_lined_up(weights, draws, "weights", extra_axes=(0,)), "weights")
     if (array < 0).any():
         raise ValueError(f"weights must be 0 or more, not {array.min():g}")
     return np.sqrt(array)

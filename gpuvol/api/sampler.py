@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from gpuvol.host.linalg import RANK_TOLERANCE
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import cupy_device
-from gpuvol.inputs.pools import deliver
-from gpuvol.inputs.problems import dependence, open_for, plan_for, warn_caller
+from gpuvol.inputs.given import deliver, recognize
+from gpuvol.inputs.problems import dependence, plan_for, warn_caller
 from gpuvol.protocol import Pool
 from gpuvol.runtime.progress import progress_bar
 from gpuvol.runtime.threads import own_threads
@@ -68,13 +67,13 @@ def volume_sample(
     """
     size, rng = checks.count(size, "size"), checks.generator(rng)
     with own_threads():
-        pool = open_for(X, method, backend)
+        pool = (given := recognize(X, backend, method)).pool
         plan = plan_for(pool, lam=lam, keep=keep, exclude=exclude, method=method)
         count = checks.draw_count(n_draws, _at_most_the_rows(size, pool))
         with progress_bar(count, show=progress) as report:
             rows, rank = plan.draw_once(size, count, rng, report)
     warn_caller(dependence(plan.problem, rank))
-    return deliver(rows[0] if n_draws is None else rows, cupy_device(X))
+    return given.deliver(rows[0] if n_draws is None else rows)
 
 
 def _at_most_the_rows(size: int, pool: Pool) -> int:
@@ -107,10 +106,10 @@ class VolumeSampler:
         backend: str = "auto",
     ) -> None:
         with own_threads():
-            pool = open_for(X, method, backend)
+            pool = (given := recognize(X, backend, method)).pool
             self._plan = plan_for(pool, lam=lam, keep=keep, exclude=exclude, method=method)
             self._prepared = self._plan.prepare()
-        self._problem, self._device = self._prepared.problem, cupy_device(X)
+        self._problem, self._device = self._prepared.problem, given.device
         warn_caller(dependence(self._plan.problem, self._prepared.coordinates.rank))
 
     @property

@@ -47,9 +47,8 @@ def pool_of(
 ) -> Pool:
     """Rows that make only one block are read once, not on every pass."""
     if reader.shape[0] <= block_rows(reader.shape[1]):
-        return ResidentPool(
-            make_block(reader.read(slice(None)), 0), reader.precision, on_gpu=on_gpu
-        )
+        block = make_block(reader.read(slice(None)), 0)
+        return ResidentPool(block, reader.precision, on_gpu=on_gpu)
     return StreamedPool(reader, make_block, on_gpu=on_gpu)
 
 

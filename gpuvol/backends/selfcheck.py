@@ -7,8 +7,7 @@ import numpy as np
 
 from gpuvol.protocol import Block
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.counter_rng import uniform
+from gpuvol.runtime.clocks import Clocks, uniform
 
 SHAPES = ((131, 1), (300, 8), (389, 53))  # ragged against every tile
 _START, _STEPS = 1 << 33, range(6)

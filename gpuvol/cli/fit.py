@@ -36,10 +36,8 @@ def run(arguments: Namespace) -> None:
     fit, warnings = found.fit, list(_warnings(found, rows, labels))
     lam = f"--lam {fit.lam:g}" if arguments.lam is not None else f"λ {fit.lam:.3g} from the labels"
     say(f"fitted {len(fit.coef)} coefficients on {len(lines):,} labels, rank {found.rank}, {lam}")
-    for line in (
-        *_quality(found, given_lam=arguments.lam is not None),
-        *(f"warning: {w}" for w in warnings),
-    ):
+    quality = _quality(found, given_lam=arguments.lam is not None)
+    for line in (*quality, *(f"warning: {w}" for w in warnings)):
         say(line)
 
     if arguments.save:

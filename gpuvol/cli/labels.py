@@ -100,9 +100,7 @@ def excluded_rows(pool: PoolFile, words: list[str], target: str) -> Positions:
     for word in words:
         is_file = not _NUMBERS_AND_RANGES.fullmatch(word)
         text = Path(word).read_bytes().decode("utf-8-sig", "replace") if is_file else word
-        if not (set(text) - set("0123456789,- \t\r\n")) and not re.search(
-            r"(?<!\d)-|-(?!\d)", text
-        ):
+        if not re.search(r"[^0-9, \t\r\n-]|(?<!\d)-|-(?!\d)", text):
             found += [_span(pool, own) for own in re.findall(r"\d+(?:-\d+)?", text)]
             continue
         file = matched(pool, read_returned(pool, Path(word)), target)

@@ -49,6 +49,5 @@ def _one_line(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     text = " ".join(str(error).split())
-    return (
-        text if text and isinstance(error, _SELF_EXPLAINING) else f"{type(error).__name__} {text}"
-    )
+    is_clear = text and isinstance(error, _SELF_EXPLAINING)
+    return text if is_clear else f"{type(error).__name__} {text}"

@@ -30,7 +30,7 @@ def check_place(arguments: Namespace, inputs: list[Path]) -> None:
     def is_ours(path: Path) -> bool:
         return name_key(",".join(table_files.names_in(path))) == wanted
 
-    table_files.has_types(arguments.output)
+    table_files.require_writable(arguments.output)
     check_output(arguments.output, inputs, force=arguments.force, disposable=is_ours)
 
 

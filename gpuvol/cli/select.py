@@ -25,7 +25,7 @@ _CONNECT_SECONDS = 10
 
 def run(arguments: Namespace) -> None:
     inputs = [arguments.pool, *arguments.labelled, *map(Path, arguments.exclude)]
-    table_files.has_types(arguments.output)
+    table_files.require_writable(arguments.output)
     check_output(arguments.output, inputs, force=arguments.force)
     with _cluster(arguments.scheduler):
         _select(arguments)
@@ -106,12 +106,8 @@ def _target(pool: PoolFile, named: str | None, earlier: list[Table]) -> str:
     target = (
         table.label or next(iter(added), None) or table.find(_DEFAULT_TARGET) or _DEFAULT_TARGET
     )
-    role = (
-        "is not a feature"
-        if table.find(target)
-        else "is added, and every other column is a feature"
-    )
-    pool.note(f"no --target: {target!r} {role}")
+    role = "not a feature" if table.find(target) else "added, and every other column is a feature"
+    pool.note(f"no --target: {target!r} is {role}")
     return target
 
 

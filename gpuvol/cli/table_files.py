@@ -18,12 +18,13 @@ from gpuvol.tables.files.formats import PARQUET_SUFFIXES, first_bytes
 from gpuvol.tables.table import Cells, as_text, is_numeric, is_text
 
 
-def has_types(path: Path | None) -> bool:
-    """Refuses a format that cannot be written, so it is worth asking before any work."""
-    suffix = path.suffix.lower() if path else ""
-    if suffix in (".xls", ".xlsm", ".xlsb", ".ods"):
+def require_writable(path: Path | None) -> None:
+    if path and path.suffix.lower() in (".xls", ".xlsm", ".xlsb", ".ods"):
         raise ValueError(f"{path} cannot be written; end its name in .xlsx, .parquet or .csv")
-    return suffix in (".xlsx", *PARQUET_SUFFIXES)
+
+
+def has_types(path: Path | None) -> bool:
+    return bool(path and path.suffix.lower() in (".xlsx", *PARQUET_SUFFIXES))
 
 
 def write_typed(path: Path, parts: Iterable[pa.Table], to_fill: str | None = None) -> None:

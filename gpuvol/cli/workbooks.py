@@ -60,9 +60,8 @@ def _values(cells: Cells) -> list[float | str | None]:
 def _number(text: str) -> float | str | None:
     """A workbook's numbers are finite, and have 15 digits."""
     is_long_id = len(text) > 15 and text.lstrip("-").isdecimal()
-    return (
-        None if text == "nan" else text if is_long_id or not isfinite(float(text)) else float(text)
-    )
+    is_text = is_long_id or not isfinite(float(text))
+    return None if text == "nan" else text if is_text else float(text)
 
 
 def _write_header(

@@ -11,8 +11,7 @@ from gpuvol.engine.source import FLOAT64, Source, load_in_basis, load_row, prefe
 from gpuvol.engine.tiles import COLUMN_RUN, downdate_columns, downdate_rows
 from gpuvol.host.linalg import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions, round_up, spans
-from gpuvol.runtime.clocks import H_MIN
-from gpuvol.runtime.counter_rng import uniform
+from gpuvol.runtime.clocks import H_MIN, uniform
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.memory import BLOCK_BYTES
 from gpuvol.runtime.threads import parallel_for

@@ -1,1 +1,1 @@
-"""The caller's arguments: X is recognized and opened here, and all else is checked."""
+"""The caller's arguments. Every X comes in by `given.recognize`, and all else by `checks`."""

@@ -1,6 +1,7 @@
 """Turn arguments into plain arrays and numbers, or say what is wrong with them."""
 
 import numbers
+import sys
 from collections.abc import Collection
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from gpuvol.inputs.kinds import is_on_gpu, unwrapped
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.wording import some_of
 
 
 def real_dtype(dtype: np.dtype[Any], name: str) -> None:
@@ -23,11 +25,18 @@ def real_dtype(dtype: np.dtype[Any], name: str) -> None:
         raise TypeError(f"{name} holds {found}; convert it to numbers first")
 
 
-def real_array(values: Any, name: str) -> NDArray[Any]:
-    """A host array of real numbers; the caller's own memory wherever possible."""
-    if isinstance(values, np.ma.MaskedArray) and np.ma.getmaskarray(values).any():
-        raise TypeError(f"{name} has masked entries; fill them in or drop their rows")
-    if is_on_gpu(values := unwrapped(values)):
+def unmasked(values: Any) -> Any:
+    """A masked entry is a blank, and what lies under the mask is never read."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    if not np.ma.is_masked(values):
+        return values.data
+    return np.where(values.mask, np.nan, values.data)
+
+
+def on_host(values: Any, name: str = "y") -> NDArray[Any]:
+    """With NaN for a blank; the caller's own memory wherever possible."""
+    if is_on_gpu(values := unmasked(unwrapped(values))):
         from gpuvol.backends.cuda.device import to_host
 
         values = to_host(values)
@@ -35,6 +44,13 @@ def real_array(values: Any, name: str) -> NDArray[Any]:
         array = np.asarray(values)
     except ValueError:
         raise ValueError(f"{name} is ragged; give every row the same length") from None
+    if array.dtype == object and (pandas := sys.modules.get("pandas")):  # whose NA is no number
+        return np.where(pandas.isna(array), np.nan, array)
+    return array
+
+
+def real_array(values: Any, name: str) -> NDArray[Any]:
+    array = on_host(values, name)
     if array.dtype == object and not any(isinstance(entry, str | bytes) for entry in array.flat):
         try:
             array = array.astype(np.float64)
@@ -50,6 +66,20 @@ def finite_array(values: Any, name: str) -> Floats:
         place = [int(index) for index in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]]
         raise ValueError(f"{name} has NaN or infinity at {place}; give a finite number there")
     return array
+
+
+def failed_labels(labels: Floats, rows: Positions) -> list[str]:
+    """A label that is NaN costs only itself, and gives a warning. `rows` has the leading axes."""
+    if np.isinf(labels).any():
+        row = rows[tuple(np.argwhere(np.isinf(labels))[0, : rows.ndim])]
+        raise ValueError(f"the label of row {row} is infinity; give a number, or NaN for no label")
+    if not (blank := np.isnan(labels)).any():
+        return []
+    failed = np.unique(rows[blank.reshape(*rows.shape, -1).any(axis=-1)]).tolist()
+    listed = f"row {failed[0]}" if len(failed) == 1 else f"rows {some_of(failed, 20)}"
+    if blank.all(axis=rows.ndim - 1).any():
+        raise ValueError(f"the labels of {listed} are NaN, which leaves none; give some a number")
+    return [f"no label (NaN) for {listed}; fitted on the rest"]
 
 
 def matrix_shape(shape: tuple[Any, ...]) -> None:
@@ -99,6 +129,8 @@ def penalties(lam: Any, n_columns: int) -> Floats:
 
 
 def positions(values: Any, n_rows: int, name: str) -> Positions:
+    if np.ma.is_masked(values):
+        raise TypeError(f"{name} has masked entries; pass {name}.compressed() to leave them out")
     array = real_array(sorted(values) if isinstance(values, set | frozenset) else values, name)
     if not array.size:
         return array.astype(np.int64)

@@ -13,22 +13,6 @@ def is_instance(value: Any, module: str, name: str) -> bool:
     return kind is not None and isinstance(value, kind)
 
 
-def is_frame(value: Any) -> bool:
-    return is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")
-
-
-def is_dask_frame(value: Any) -> bool:
-    return is_instance(value, "dask.dataframe", "DataFrame")
-
-
-def is_arrow_table(value: Any) -> bool:
-    return is_instance(value, "pyarrow", "Table") or is_instance(value, "pyarrow", "RecordBatch")
-
-
-def is_structured(value: Any) -> bool:
-    return is_instance(value, "numpy", "ndarray") and bool(value.dtype.names)
-
-
 def is_lazy_array(value: Any) -> bool:
     """On disk, and read only as it is sliced."""
     if is_instance(value, "xarray", "DataArray"):
@@ -60,8 +44,3 @@ def is_on_gpu(value: Any) -> bool:
         except (TypeError, ValueError, BufferError):  # a dtype that DLPack has no code for
             pass
     return hasattr(value, "__cuda_array_interface__")
-
-
-def cupy_device(value: Any) -> int | None:
-    """Results go back to the device of a CuPy array, and to the host for anything else."""
-    return value.device.id if is_instance(value, "cupy", "ndarray") else None

@@ -1,9 +1,10 @@
-"""Recognize what X is, and open it as a pool on the right backend."""
+"""Open each kind of X as a pool on the right backend."""
 
 import mmap
 import os
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +16,12 @@ from gpuvol.backends.pools import ResidentPool, pool_of
 from gpuvol.backends.readers import ArrayReader, ColumnsReader, LazyReader, Reader, SparseReader
 from gpuvol.inputs import checks
 from gpuvol.inputs.chunks import callers_device, open_chunk
-from gpuvol.inputs.frames import dask_frame_as_array, numeric_columns
-from gpuvol.inputs.kinds import (
-    is_dask_frame,
-    is_frame,
-    is_instance,
-    is_lazy_array,
-    is_on_gpu,
-    is_sparse,
-    unwrapped,
-)
 from gpuvol.protocol import Pool
 from gpuvol.runtime.arrays import DTYPES, precision_of
 from gpuvol.runtime.memory import block_rows
+
+TableKind: TypeAlias = Literal["pandas", "arrow", "records"]
+Kind = TableKind | Literal["array", "sparse", "lazy", "device", "reader", "dask", "dask frame"]
 
 BACKENDS = ("auto", "numpy", "cupy")
 
@@ -39,37 +33,19 @@ def chosen_backend(backend: str) -> str:
     return backend
 
 
-def open_pool(X: Any, backend: str, *, cpu_only: bool = False) -> Pool:
-    """`cpu_only` keeps a host array on the host."""
-    return _open(X, chosen_backend(backend), cpu_only=cpu_only)
-
-
-def _open(X: Any, backend: str, *, cpu_only: bool) -> Pool:
-    X = unwrapped(X)
-    if is_dask_frame(X):
-        array, precision = dask_frame_as_array(X)
-        pool = _dask_pool(array, backend)
-        pool.precision = precision
-        return pool
-    if is_sparse(X) and X.ndim == 2:
-        X = X.tocsr()
-    if is_instance(X, "dask.array", "Array"):
+def open_pool(kind: Kind, X: Any, backend: str, *, cpu_only: bool) -> Pool:
+    if kind == "dask frame":
+        return _dask_frame_pool(X, backend)
+    if kind == "dask":
         return _dask_pool(X, backend)
-    if backend == "cupy" and not is_on_gpu(X):
+    if kind == "device":
+        return _device_pool(X, backend)
+    if backend == "cupy":
         probe.require_gpu()
-    if is_on_gpu(X):
-        probe.require_device()
-        from gpuvol.backends.cuda.device import in_place
-        from gpuvol.backends.cuda.pools import pool_on_device
-
-        X = in_place(X)
-        probe.require_gpu(X.device.id)
-        checks.real_dtype(X.dtype, "X")
-        checks.matrix_shape(X.shape)
-        return pool_on_device(X, on_cpu=backend == "numpy")
-    rows = _host_rows(X)
+    X = X.tocsr() if kind == "sparse" and X.ndim == 2 else X
+    rows = _host_rows(kind, X)
     is_large = rows.shape[0] > block_rows(rows.shape[1])
-    if is_sparse(X) and is_large and backend != "cupy" and is_sparse_enough(X):
+    if kind == "sparse" and is_large and backend != "cupy" and is_sparse_enough(X):
         return ResidentPool(SparseBlock(X), precision_of(X.dtype), sparse=True)
     if not cpu_only and _wants_gpu(backend, rows):
         from gpuvol.backends.cuda.pools import pool_from_host
@@ -80,15 +56,26 @@ def _open(X: Any, backend: str, *, cpu_only: bool) -> Pool:
     return pool_of(rows, CpuBlock)
 
 
-def stays_where_it_is(X: Any) -> bool:
-    """Whether turning X into a NumPy array would gather it."""
-    is_dask = is_instance(X, "dask.array", "Array") or is_dask_frame(X)
-    return isinstance(X, str | os.PathLike) or is_dask or is_on_gpu(X) or is_lazy_array(X)
+def _device_pool(X: Any, backend: str) -> Pool:
+    probe.require_device()
+    from gpuvol.backends.cuda.device import in_place
+    from gpuvol.backends.cuda.pools import pool_on_device
+
+    probe.require_gpu((X := in_place(X)).device.id)
+    checks.real_dtype(X.dtype, "X")
+    checks.matrix_shape(X.shape)
+    return pool_on_device(X, on_cpu=backend == "numpy")
 
 
-def open_where_it_is(X: Any) -> Pool:
-    """For reading a few rows, which is never worth moving X."""
-    return _open(X, "auto", cpu_only=True)
+def _dask_frame_pool(frame: Any, backend: str) -> Pool:
+    for name, dtype in frame.dtypes.items():
+        if getattr(dtype, "kind", "O") not in "fiub":
+            raise _not_numeric(name, dtype)
+    precision = np.array([precision_of(getattr(own, "numpy_dtype", own)) for own in frame.dtypes])
+    array = frame.astype(np.float32 if precision.all() else np.float64).to_dask_array()
+    pool = _dask_pool(array, backend)
+    pool.precision = precision
+    return pool
 
 
 def _dask_pool(X: Any, backend: str) -> Pool:
@@ -109,23 +96,17 @@ def _wants_gpu(backend: str, rows: NDArray[Any] | Reader) -> bool:
     return costs.gpu_is_faster(rows.shape[0], rows.shape[1], 8 if array is None else array.itemsize)
 
 
-def _host_rows(X: Any) -> NDArray[Any] | Reader:
+def _host_rows(kind: Kind, X: Any) -> NDArray[Any] | Reader:
     """An array if the kernels can gather from it in place, and a reader if not."""
-    if isinstance(X, Reader):
+    if kind == "reader":
         return X
-    if isinstance(X, str | os.PathLike):
-        X = _mapped_npy(X)
-    if is_lazy_array(X):
+    if kind in ("lazy", "sparse"):
         checks.real_dtype(X.dtype, "X")
         checks.matrix_shape(X.shape)
-        return LazyReader(X)
-    if is_sparse(X):
-        checks.real_dtype(X.dtype, "X")
-        checks.matrix_shape(X.shape)
-        return SparseReader(X)
-    if is_frame(X):
-        checks.matrix_shape(X.shape)
-        columns = numeric_columns(X)
+        return LazyReader(X) if kind == "lazy" else SparseReader(X)
+    if kind != "array":
+        checks.matrix_shape((*X.shape, len(X.dtype)) if kind == "records" else X.shape)
+        columns = list(_numeric_columns(kind, X))
         if len(columns) > 1 or columns[0].ndim == 1:
             return ColumnsReader(columns)
         X = columns[0]
@@ -134,25 +115,32 @@ def _host_rows(X: Any) -> NDArray[Any] | Reader:
     return array if array.dtype in DTYPES and not _is_mapped(array) else ArrayReader(array)
 
 
-def _mapped_npy(path: str | os.PathLike[str]) -> NDArray[Any]:
-    if not os.fspath(path).lower().endswith(".npy"):
-        raise TypeError(f"X is the text {path!r}; pass a matrix, or the path of a .npy file")
-    try:
-        return np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} cannot be read as .npy ({error}); save it again") from None
+def _numeric_columns(kind: Kind, table: Any) -> Iterator[NDArray[Any]]:
+    """A column of vectors gives a matrix."""
+    if kind == "records":
+        named = [(name, table[name]) for name in table.dtype.names]
+    else:
+        named = list(
+            table.items() if kind == "pandas" else zip(table.column_names, table, strict=True)
+        )
+    for name, column in named:
+        values = column if kind == "records" else column.to_numpy()
+        try:
+            is_lists = values.dtype == object and np.ndim(values[0])
+            array = checks.real_array(list(values) if is_lists else values, f"column {name!r} of X")
+        except TypeError:
+            raise _not_numeric(name, column.type if kind == "arrow" else column.dtype) from None
+        yield array.reshape(len(array), -1) if array.ndim > 2 else array
+
+
+def _not_numeric(name: object, dtype: object) -> TypeError:
+    return TypeError(
+        f"column {name!r} of X holds {dtype} values, not real numbers; "
+        "drop it, or encode the frame with gpuvol.design_matrix(frame).X"
+    )
 
 
 def _is_mapped(array: Any) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return isinstance(array, mmap.mmap)
-
-
-def deliver(result: Any, device: int | None) -> Any:
-    """Put a result where the caller's X is."""
-    if device is None:
-        return result
-    from gpuvol.backends.cuda.device import to_device
-
-    return to_device(result, device).reshape(result.shape)

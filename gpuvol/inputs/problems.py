@@ -5,14 +5,11 @@ from typing import Any
 
 from gpuvol.backends.derived import DerivedPool
 from gpuvol.inputs import checks
-from gpuvol.inputs.pools import open_pool, open_where_it_is
+from gpuvol.inputs.given import recognize
 from gpuvol.protocol import Pool
-from gpuvol.sampling.plan import METHODS, Plan
+from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.sampling.plan import Plan
 from gpuvol.sampling.problem import Problem
-
-
-def open_for(X: Any, method: str, backend: str) -> Pool:
-    return open_pool(X, backend, cpu_only=checks.one_of(method, METHODS, "method") == "sequential")
 
 
 def plan_for(
@@ -21,13 +18,20 @@ def plan_for(
     penalties = checks.penalties(lam, pool.n_columns)
     given = keep is not None or exclude is not None  # counting the rows may take a pass
     keep, excluded = checks.spoken_for(pool.n_rows if given else 0, keep, exclude, "keep")
-    if excluded.size:
-        if len(excluded) == pool.n_rows:
-            raise ValueError("exclude lists every row of X; leave some to choose from")
-        pool = DerivedPool(pool, excluded).copied_if_small()
-        keep = keep - excluded.searchsorted(keep)
-    problem = Problem(pool, penalties, keep, excluded)
-    return Plan(problem, checks.one_of(method, METHODS, "method"), open_where_it_is)
+    problem = Problem(
+        without(pool, excluded), penalties, keep - excluded.searchsorted(keep), excluded
+    )
+    return Plan(problem, method, _pool_of)
+
+
+def _pool_of(rows: Floats) -> Pool:
+    return recognize(rows).pool
+
+
+def without(pool: Pool, excluded: Positions) -> Pool:
+    if excluded.size and len(excluded) == pool.n_rows:
+        raise ValueError("exclude lists every row of X; leave some to choose from")
+    return DerivedPool(pool, excluded).copied_if_small() if excluded.size else pool
 
 
 def dependence(problem: Problem, rank: int) -> list[str]:

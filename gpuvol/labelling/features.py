@@ -1,5 +1,6 @@
 """A pool as standardized features behind an intercept, from a table or from any matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuvol.backends.derived import DerivedPool
-from gpuvol.inputs.problems import open_for
+from gpuvol.inputs.given import recognize
 from gpuvol.protocol import Pool
 from gpuvol.regression.fit import PoolSummary
 from gpuvol.runtime.arrays import Floats, Positions
@@ -28,22 +29,22 @@ class Features:
 
     @classmethod
     def of_design(cls, design: Design, backend: str, method: str = "auto") -> "Features":
-        pool = open_for(design.X, method, backend)
+        pool = recognize(design.X, backend, method).pool
         pool.precision = precision_of_columns(design)
         return cls(replace(design, X=None), pool)
 
     @classmethod
-    def of_matrix(cls, given: Pool, *, fill: bool = True) -> "Features":
+    def of_matrix(cls, given: Pool, names: Sequence[str] = (), *, fill: bool = True) -> "Features":
         """One pass finds the columns' moments. With `fill`, NaN gets its column's mean."""
         found = given.fold(lambda block: block.moments(), Moments.merged)
-        names, n_blanks = default_names(given.n_columns), given.n_rows - found.filled
+        names, n_blanks = names or default_names(given.n_columns), given.n_rows - found.filled
         _refuse(np.isposinf(found.high) | np.isneginf(found.low), "infinity")
         _refuse((n_blanks > 0) & (not fill), "NaN")
         verdicts = {
             name: Verdict(None, "constant" if filled else "empty")
             for name, filled in zip(names, found.filled, strict=True)
         }
-        columns = np.flatnonzero(found.high > found.low)
+        columns = np.flatnonzero(found.varies(given.precision))
         scaling = Scaling(columns, found.mean[columns], found.spread[columns])
         kept = tuple(
             Standardized(names[column], "number", float(mean), float(scale))
@@ -76,12 +77,15 @@ def _refuse(columns: Any, what: str) -> None:
     if columns.any():
         raise ValueError(
             f"X has {what} in column {columns.argmax()} (counting from 0); "
-            "fill in such entries or drop their rows"
+            "fill in such entries, masked ones too, or drop their rows"
         )
 
 
-def scaling_of(design: Design) -> Scaling:
-    """For a design that was made of a matrix, whose columns are named c1, c2 and so on."""
-    kept = [encoder for encoder in design._encoders if isinstance(encoder, Standardized)]
-    columns = np.array([int(encoder.column[1:]) - 1 for encoder in kept], dtype=np.int64)
+def scaling_of(design: Design, names: Sequence[str]) -> Scaling | None:
+    """For a matrix whose columns have these names. None if the design needs more than numbers."""
+    kept = [e for e in design._encoders if isinstance(e, Standardized) and e.kind == "number"]
+    if len(kept) < len(design._encoders):
+        return None
+    places = {name: place for place, name in enumerate(names)}
+    columns = np.array([places[encoder.column] for encoder in kept], dtype=np.int64)
     return Scaling(columns, np.array([e.mean for e in kept]), np.array([e.scale for e in kept]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.regression.evidence import Uncertainty
+from gpuvol.labelling import records
 from gpuvol.regression.fit import Fit
 from gpuvol.tables.design import Design, standard_units
 from gpuvol.tables.encoding.encoders import from_record, to_record
@@ -50,7 +50,8 @@ def to_text(model: SavedModel) -> str:
         "blanks": model.blanks,
         "pool_columns": model.pool_columns,
     }
-    arrays = {"unit": fit.unit, "centre": fit.centre, "bias": fit.bias, **vars(fit.uncertainty)}
+    record = records.to_record(fit)
+    arrays = {key: record[key] for key in ("unit", "centre", "bias")} | record["uncertainty"]
     # One line for these, which nobody reads and which may be most of the file.
     last = json.dumps({name: np.asarray(value).tolist() for name, value in arrays.items()})
     text = json.dumps(readable, indent=2, ensure_ascii=False, allow_nan=False)
@@ -87,22 +88,10 @@ def _from_version_1(stored: dict[str, Any]) -> SavedModel:
     coef = np.array(
         [stored["intercept"], *(entry["value"] for entry in stored["coefficients"])], float
     )
-    arrays: dict[str, Any] = {
-        name: np.array(value, float) for name, value in stored["uncertainty"].items()
-    }
-    unit, centre, bias = (arrays.pop(name) for name in ("unit", "centre", "bias"))
-    arrays["directions"] = arrays["directions"].reshape(len(arrays["variances"]), len(coef) - 1)
-    rmse, r2 = (np.nan if stored[name] is None else float(stored[name]) for name in ("rmse", "r2"))
-    fit = Fit(
-        standard_units(design, coef),
-        stored["lam"],
-        rmse,
-        r2,
-        unit,
-        centre,
-        Uncertainty(**arrays),
-        bias,
-    )
+    arrays = {name: np.array(value, float) for name, value in stored["uncertainty"].items()}
+    figures = {key: np.nan if stored[key] is None else stored[key] for key in ("lam", "rmse", "r2")}
+    coef = standard_units(design, coef)
+    fit = records.from_record(arrays | figures | {"coef": coef, "uncertainty": arrays})
     if not np.isfinite(fit.coef).all():
         raise ValueError("a coefficient or a scale is not a number")
     lists = tuple(stored["blanks"]), tuple(stored["pool_columns"])

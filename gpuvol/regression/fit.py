@@ -1,7 +1,6 @@
 """One target's linear model, with an estimate of its error on the pool."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -33,11 +32,6 @@ class Fit:
     centre: Floats
     uncertainty: Uncertainty
     bias: Floats  # `coef` less what the labels suggest, which is zero unless λ was given
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Fit":
-        """The inverse of `dataclasses.asdict`. The fields' names are part of the stored formats."""
-        return replace(cls(**record), uncertainty=Uncertainty(**record["uncertainty"]))
 
     def variance(self, rows: Floats) -> Floats:
         bias = self.bias[0] + rows @ self.bias[1:]

@@ -13,6 +13,7 @@ Rows: TypeAlias = Positions | range  # a range stands for its positions without 
 # What the CPU kernels read in place.
 DTYPES = tuple(map(np.dtype, ["f8", "f4", "i8", "i4", "i2", "i1", "u8", "u4", "u2", "u1", "?"]))
 
+CACHED_VALUES = 1 << 16  # as many as stay in the cache from one step to the next
 NO_ROWS: Positions = np.empty(0, dtype=np.int64)
 
 

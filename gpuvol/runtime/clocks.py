@@ -1,4 +1,4 @@
-"""Poisson clocks, one for each row, which put FastRegVol's trials in order.
+"""Random numbers by key and counter, and from them a Poisson clock for each row's trials.
 
 Time t is kept as its *level* exp(-t), the expected share of rows that have not yet ticked.
 The level falls from 1 towards 0, a first tick is uniform in it, and each later tick
@@ -11,13 +11,38 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.counter_rng import uniform
 from gpuvol.runtime.jit import compiled
 
 # A row whose h = 1 - leverage is below this holds a direction alone, up to rounding, and stays.
 H_MIN = 1e-8
 
 NEVER = 2.0  # the first tick of a row that takes no part: outside every batch
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def new_keys(rng: np.random.Generator, count: int) -> Positions:
+    return rng.integers(1 << 63, size=count, dtype=np.int64)
+
+
+def new_key(rng: np.random.Generator) -> int:
+    return int(new_keys(rng, 1)[0])
+
+
+@compiled
+def _mix(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@compiled
+def uniform(key: int, stream: int, index: int) -> float:
+    """A multiple of 2⁻⁵³ in [0, 1). kernels/random.cuh computes the same bits.
+
+    Each (key, stream) seeds a SplitMix64 sequence (Steele, Lea and Flood, 2014), read at any index.
+    """
+    seed = _mix(np.uint64(key) + np.uint64(stream) * _GOLDEN)
+    return float(np.int64(_mix(seed + np.uint64(index) * _GOLDEN) >> np.uint64(11))) * 2.0**-53
 
 
 @compiled

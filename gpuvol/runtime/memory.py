@@ -4,8 +4,6 @@ from gpuvol.runtime import cgroups
 
 BLOCK_BYTES = 32 << 20  # the most of X that is ever converted or copied at once
 
-_CGROUP_ROOT = cgroups.ROOT
-
 
 class TooLargeError(MemoryError, ValueError):
     """The input asks for more memory than there is."""
@@ -18,7 +16,7 @@ def block_rows(n_columns: int) -> int:
 def available_bytes() -> int:
     import psutil
 
-    return min([int(psutil.virtual_memory().available), *cgroups.spare_memory(_CGROUP_ROOT)])
+    return min([int(psutil.virtual_memory().available), *cgroups.spare_memory(cgroups.ROOT)])
 
 
 def fits(n_bytes: float) -> bool:

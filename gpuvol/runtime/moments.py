@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import Floats, Mask, Positions
+
+_ROUNDINGS = 16  # as many as a sum of some hundred shares gathers
 
 
 class Moments(NamedTuple):
@@ -19,6 +21,22 @@ class Moments(NamedTuple):
     @classmethod
     def of_no_rows(cls, n_columns: int) -> "Moments":
         return cls(*(np.full(n_columns, value) for value in (0.0, 0.0, 0.0, np.inf, -np.inf)))
+
+    @classmethod
+    def of_column(cls, values: Floats) -> "Moments":
+        if not (values := values[~blank] if (blank := np.isnan(values)).any() else values).size:
+            return cls.of_no_rows(1)
+        low, high = values.min(), values.max()
+        scaled = values / (unit := max(-low, high) or 1.0)  # so that no square overflows
+        scaled -= (mean := scaled.mean())
+        spread = np.sqrt(scaled @ scaled / len(values))
+        return cls(*np.array([[len(values)], [unit * mean], [unit * spread], [low], [high]]))
+
+    def varies(self, precision: Floats | float) -> Mask:
+        """Which columns differ by more than rounding, at this precision or at float64's."""
+        rounding = _ROUNDINGS * np.maximum(precision, np.finfo(np.float64).eps)
+        with np.errstate(invalid="ignore"):
+            return self.high - self.low > rounding * np.maximum(self.high, -self.low)
 
     def merged(self, other: "Moments") -> "Moments":
         filled = self.filled + other.filled

@@ -14,8 +14,7 @@ import numpy as np
 
 from gpuvol.host import linalg
 from gpuvol.runtime.arrays import Floats, Positions, spans
-from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.counter_rng import new_key
+from gpuvol.runtime.clocks import Clocks, new_key
 from gpuvol.runtime.progress import Report
 from gpuvol.sampling.batched import schedule as schedules
 from gpuvol.sampling.batched.schedule import Schedule
@@ -96,10 +95,8 @@ def in_batches(
 
 def _root_at_horizon(swept: Swept, alive: Positions, clocks: Clocks, schedule: Schedule) -> Floats:
     """T with T Tᵀ = Z. The sweep has summed all the rows alive but the few that survived a tick."""
-    algebra, survivors = (
-        swept.source.algebra,
-        alive[clocks.first_ticks_of(alive) >= schedule.horizon],
-    )
+    algebra = swept.source.algebra
+    survivors = alive[clocks.first_ticks_of(alive) >= schedule.horizon]
     gram = algebra.plus_gram(swept.unticked[1], swept.source.fetch(survivors))
     return linalg.inverse_root(algebra.get(gram))
 

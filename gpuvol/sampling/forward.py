@@ -19,11 +19,12 @@ from gpuvol.engine.tiles import row_dots
 from gpuvol.engine.wide_rows import WIDE
 from gpuvol.host.algebra import HOST
 from gpuvol.host.elimination import eliminate
+from gpuvol.host.linalg import squared_norms
 from gpuvol.protocol import Algebra, Block, Held
 from gpuvol.runtime.arrays import Floats, Positions, others_at, round_up, spans
-from gpuvol.runtime.counter_rng import new_key, uniform
+from gpuvol.runtime.clocks import new_key, uniform
 from gpuvol.runtime.jit import compiled
-from gpuvol.runtime.progress import Report
+from gpuvol.runtime.progress import Report, silent
 from gpuvol.runtime.threads import parallel_map
 from gpuvol.sampling.bundles import trials_at_once
 from gpuvol.sampling.preparation.leverages import rounds
@@ -89,10 +90,8 @@ def spanning_rows(
             count, rng, with_rows=True, exact=False
         )
         count = len(positions)
-        rows, thresholds = (
-            coordinates.convert(rows),
-            np.maximum(rng.random(count), _ROUNDING) * weights,
-        )
+        rows = coordinates.convert(rows)
+        thresholds = np.maximum(rng.random(count), _ROUNDING) * weights
         tasks = [(positions[s], rows[s], thresholds[s]) for s in spans(count, -(-count // n_tasks))]
         run = partial(finished_draws, start, wanted)
         for finished in parallel_map(run, tasks, work=2 * wanted * rank**3):
@@ -228,3 +227,28 @@ def _accept(
             for j in range(width):
                 free[i, j] -= part * combined[j]
     return n_chosen
+
+
+def leverage_draws(
+    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, *, spanning: bool
+) -> tuple[Positions, Floats]:
+    """Rows drawn i.i.d. by leverage, each weighted by 1 / (size · its chance).
+
+    With `spanning`, d of them are a volume sample instead: leveraged volume sampling
+    (Dereziński, Warmuth and Hsu, arXiv 1802.06749).
+    """
+    rank = prepared.coordinates.order
+    n_independent = size - rank if spanning else size
+    proposals = prepared.leverages.propose(
+        n_draws * n_independent, rng, with_rows=False, exact=True
+    )
+    rows = proposals.positions.reshape(n_draws, n_independent)
+    leverages = proposals.weights.reshape(n_draws, n_independent)
+    if spanning:
+        cores = spanning_rows(prepared, n_draws, rng, silent)
+        whitened = prepared.problem.pool.take(cores.ravel()) @ prepared.whitener
+        rows = np.hstack([rows, cores])
+        leverages = np.hstack([leverages, squared_norms(whitened).reshape(cores.shape)])
+    order = np.argsort(rows, axis=1, kind="stable")
+    weights = rank / (size * leverages)
+    return np.take_along_axis(rows, order, axis=1), np.take_along_axis(weights, order, axis=1)

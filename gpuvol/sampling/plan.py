@@ -63,9 +63,8 @@ class Plan:
         problem = prepared.problem
         self.check_size(prepared, size)
         if size in (0, problem.n_candidates) or not n_draws:
-            rows = np.tile(
-                problem.candidates() if size and n_draws else np.arange(size), (n_draws, 1)
-            )
+            each = problem.candidates() if size and n_draws else np.arange(size)
+            rows = np.tile(each, (n_draws, 1))
         elif schedule := self._schedule(problem, size):
             coordinates = prepared.coordinates
             rows, _ = in_batches(problem, coordinates, schedule, size, n_draws, rng, report)
@@ -143,9 +142,8 @@ def fastest(problem: Problem, size: int) -> str:
 
 def _batches(problem: Problem, size: int) -> Schedule | None:
     n, d = problem.n_candidates, problem.pool.n_columns
-    return (
-        schedule_for(n, d, size, in_place=problem.pool.resident) if n > handover_size(d) else None
-    )
+    in_place = problem.pool.resident
+    return schedule_for(n, d, size, in_place=in_place) if n > handover_size(d) else None
 
 
 def _check_not_too_many(problem: Problem, size: int) -> None:

@@ -16,7 +16,7 @@ from gpuvol.host.dual import dual_removals
 from gpuvol.host.linalg import inverse_root
 from gpuvol.protocol import Block, Removals
 from gpuvol.runtime.arrays import Floats, Positions, spans
-from gpuvol.runtime.counter_rng import new_keys
+from gpuvol.runtime.clocks import new_keys
 from gpuvol.runtime.progress import Report, silent
 from gpuvol.sampling.preparation.prepared import Prepared
 from gpuvol.sampling.problem import Coordinates

@@ -15,8 +15,7 @@ from gpuvol.engine.source import Source, load_in_basis, prefetch_row, row_basis
 from gpuvol.engine.tiles import update_and_multiply
 from gpuvol.host.linalg import inverse_root
 from gpuvol.runtime.arrays import Floats, Positions, round_up, spans
-from gpuvol.runtime.clocks import H_MIN
-from gpuvol.runtime.counter_rng import new_key, uniform
+from gpuvol.runtime.clocks import H_MIN, new_key, uniform
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.progress import Report, silent
 from gpuvol.runtime.wording import ROWS_CHANGED

@@ -8,8 +8,10 @@ import numpy as np
 
 from gpuvol import stored
 from gpuvol.inputs import checks
+from gpuvol.inputs.given import recognize
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.moments import Moments
 from gpuvol.runtime.threads import own_threads, parallel_for, parallel_map
 from gpuvol.runtime.wording import counted, some_of
 from gpuvol.tables.cells.categories import Spellings
@@ -17,8 +19,7 @@ from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.encoding import encoders
 from gpuvol.tables.encoding.choices import Choices
 from gpuvol.tables.encoding.encoders import Encoder, OneHot, Vector
-from gpuvol.tables.encoding.summaries import summary_of
-from gpuvol.tables.encoding.verdicts import Column, Verdict, describe, is_worth_reading, verdict_on
+from gpuvol.tables.encoding.verdicts import Column, Verdict, describe, verdict_on
 from gpuvol.tables.frames import as_table
 from gpuvol.tables.table import Table
 
@@ -56,7 +57,7 @@ class Design:
 
     def transform(self, table: Any) -> Floats:
         """Encode another table in the same way. Blanks are always filled."""
-        return apply_design(self, as_table(table)).X
+        return apply_design(self, as_table(recognize(table))).X
 
     def original_units(self, coef: Any) -> Floats:
         """Coefficients of X, restated for the table's own numbers. Dates count days from 1970."""
@@ -68,17 +69,15 @@ class Design:
     def __reduce__(self) -> tuple[Any, ...]:
         state = {"X": self.X, "notes": self.notes, "rows": self._rows}
         columns = list(map(encoders.to_record, self._encoders))
-        return (
-            stored.blank,
-            ("Design",),
-            state | {"columns": columns, "format_version": stored.VERSION},
-        )
+        state |= {"columns": columns, "format_version": stored.VERSION}
+        return stored.blank, ("Design",), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if stored.version_of(state) > 1:
-            kept = tuple(map(encoders.from_record, state["columns"]))
-            state = vars(Design(state["X"], state["notes"], kept, state["rows"]))
-        vars(self).update(state)
+        if stored.version_of(state) == 1:
+            columns = [{"encoding": own.encoding, **vars(own)} for own in state["_encoders"]]
+            state = state | {"columns": columns, "rows": state["_rows"]}
+        kept = tuple(map(encoders.from_record, state["columns"]))
+        vars(self).update(vars(Design(state["X"], state["notes"], kept, state["rows"])))
 
 
 def _means_and_scales(design: Design) -> Floats:
@@ -112,6 +111,12 @@ def apply_design(design: Design, table: Table) -> Design:
     return Design(encode(design._encoders, parsed, table.n_rows), tuple(notes), design._encoders)
 
 
+def notes_on_matrix(design: Design, columns: Positions, found: Moments, n_rows: int) -> list[str]:
+    """What `apply_design` notes, from the moments of a matrix that has these of the columns."""
+    pairs = zip(design._encoders, n_rows - found.filled[columns], strict=True)
+    return [f"{e.column}: {counted(n, 'blank cell')}, {e.blank_note}" for e, n in pairs if n]
+
+
 def precision_of_columns(design: Design) -> Floats:
     """Centring leaves a column's rounding as it was, beside smaller values."""
     means, scales = _means_and_scales(design)
@@ -124,12 +129,8 @@ def build_design(table: Table, choices: Choices) -> Design:
     columns, names = Columns(table), choices.features(table)
 
     def read(name: str) -> tuple[Any, Verdict]:
-        form, parsed, summary = choices.form(columns, name), None, None
-        if is_worth_reading(table, name, form, choices):
-            parsed = columns.read(name, form, choices.stray_cure)
-            summary = summary_of(parsed, chosen=choices.is_chosen(name))
-        facts = table.n_rows, columns.precision(name), table.spelling.blanks, columns.remarks[name]
-        return parsed, verdict_on(Column(name, form, summary, *facts), choices)
+        parsed, column = Column.read(columns, name, choices.form(columns, name), choices)
+        return parsed, verdict_on(column, choices)
 
     with own_threads():
         results = list(parallel_map(read, names, work=100 * table.n_rows * len(names)))

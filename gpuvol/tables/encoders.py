@@ -1,3 +1,9 @@
-"""Pickles of format version 1 look for the encoders here. Nothing else may."""
+"""The two classes that pickles of format version 1 name. `Design` turns them into encoders."""
 
-from gpuvol.tables.encoding.encoders import OneHot, Standardized  # noqa: F401
+
+class Standardized:
+    encoding = "standardized"
+
+
+class OneHot:
+    encoding = "one-hot"

@@ -1,7 +1,6 @@
 """Data frames, Arrow tables and matrices as tables."""
 
 import json
-import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,31 +9,25 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import is_dask_frame, is_instance, is_structured
+from gpuvol.inputs.given import STORED_INDEX, Given
+from gpuvol.runtime import memory
 from gpuvol.tables.table import Cells, Table, default_names, unique_names
 
 
-def as_table(data: Any) -> Table:
-    if is_dask_frame(data):
-        data = data.compute()
-    if is_instance(data, "polars", "LazyFrame"):
-        data = data.collect()
-    if is_instance(data, "pandas", "DataFrame"):
-        checks.matrix_shape(data.shape)
-        return pandas_table(data, "the frame")
-    if is_structured(data):
-        return matrix_table(data, "the array")
-    if not hasattr(data, "columns"):
-        return matrix_table(checks.real_array(data, "the table"), "the matrix")
-    # Anything else with named columns must keep them, or the target would become a feature.
-    if hasattr(data, "to_arrow"):
-        arrow = data.to_arrow()
-    elif hasattr(data, "__arrow_c_stream__"):
-        arrow = pa.table(data)
-    else:
-        raise TypeError(f"a {type(data).__name__} cannot be read; convert it to pandas or Arrow")
-    checks.matrix_shape(arrow.shape)
-    return arrow_table(arrow, "the frame")
+def as_table(given: Given) -> Table:
+    """Whatever is not in the host's memory is gathered."""
+    if given.kind == "records":
+        return matrix_table(given.data, "the array")
+    if given.kind == "array":
+        return matrix_table(checks.real_array(given.data, "the table"), "the matrix")
+    if given.names is None:
+        pool = given.pool
+        memory.require(16 * pool.n_rows * pool.n_columns, "X as a table", "pass it as it is")
+        rows = pool.take(np.arange(pool.n_rows))
+        return matrix_table(rows.astype(np.float32) if pool.precision.all() else rows, "the matrix")
+    frame = given.data.compute() if given.kind == "dask frame" else given.data
+    checks.matrix_shape(frame.shape)
+    return (arrow_table if given.kind == "arrow" else pandas_table)(frame, "the frame")
 
 
 def pandas_table(frame: Any, source: str) -> Table:
@@ -49,23 +42,16 @@ def _from_pandas(column: Any) -> Cells:
         return pa.array(texts, pa.string(), mask=column.isna().to_numpy(), size=len(column))
 
 
-def data_columns(schema: pa.Schema) -> list[str]:
-    """Without the index that pandas or Dask may have stored."""
-    return [name for name in schema.names if not re.fullmatch(r"__\w*index\w*__", name)]
-
-
 def arrow_table(arrow: pa.Table, source: str) -> Table:
-    wanted = set(data_columns(arrow.schema))
     pairs = zip(arrow.schema, arrow.columns, strict=True)
-    return _table(((f.name, _with_its_type(f, c)) for f, c in pairs if f.name in wanted), source)
+    named = ((f.name, _with_its_type(f, c)) for f, c in pairs if not STORED_INDEX.fullmatch(f.name))
+    return _table(named, source)
 
 
 def _with_its_type(field: pa.Field, cells: Cells) -> Cells:
     """Unless pandas has told Arrow of periods, they are read as bare counts."""
-    facts = field.metadata or {}
-    if facts.get(b"ARROW:extension:name") != b"pandas.period" or not pa.types.is_integer(
-        cells.type
-    ):
+    facts, is_counts = field.metadata or {}, pa.types.is_integer(cells.type)
+    if facts.get(b"ARROW:extension:name") != b"pandas.period" or not is_counts:
         return cells
     return _starts_of_periods(cells, json.loads(facts[b"ARROW:extension:metadata"])["freq"])
 
@@ -118,4 +104,5 @@ def _from_numpy(column: NDArray[Any]) -> Cells:
     if column.dtype.kind == "S":
         column = np.char.decode(column, "utf-8", "replace")
     is_small_float = column.dtype.kind in "fV" and column.itemsize < 4
-    return pa.array(column.astype(np.float32 if is_small_float else column.dtype.newbyteorder("=")))
+    values = column.astype(np.float32 if is_small_float else column.dtype.newbyteorder("="))
+    return pa.array(values)  # which makes a masked entry null

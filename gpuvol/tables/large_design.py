@@ -17,8 +17,7 @@ from gpuvol.tables.cells.forms import Form
 from gpuvol.tables.design import Design, encode
 from gpuvol.tables.encoding.choices import Choices
 from gpuvol.tables.encoding.encoders import Encoder
-from gpuvol.tables.encoding.summaries import summary_of
-from gpuvol.tables.encoding.verdicts import Column, describe, is_worth_reading, verdict_on
+from gpuvol.tables.encoding.verdicts import Column, describe, verdict_on
 from gpuvol.tables.files.large import LargeTable, Part
 from gpuvol.tables.table import Spelling, Table, is_numeric
 
@@ -31,18 +30,11 @@ def large_design(table: LargeTable, choices: Choices, *, on_dask: bool) -> Desig
     names = choices.features(table)
     for name in set(names) - set(choices.categorical):
         _require_one_sort(table, name)
-    forms, precisions = _forms(table, names, choices)
-    read = {
-        name: form for name, form in forms.items() if is_worth_reading(table, name, form, choices)
+    survey = partial(_survey, _forms(table, names, choices), choices, table.spelling)
+    by_column = zip(names, *_each(survey, table.parts, on_dask), strict=True)
+    verdicts = {
+        name: verdict_on(reduce(Column.merged, parts), choices) for name, *parts in by_column
     }
-    surveys = _each(partial(_survey, read, choices, table.spelling), table.parts, on_dask)
-    verdicts = {}
-    for name in names:
-        found = [survey[name] for survey in surveys if name in read]
-        summary = reduce(lambda a, b: a.merged(b), (own for own, _ in found)) if found else None
-        remarks: list[str] = next((own for _, own in found if own), [])
-        facts = table.n_rows, precisions[name], table.spelling.blanks, remarks
-        verdicts[name] = verdict_on(Column(name, forms[name], summary, *facts), choices)
     kept = tuple(verdict.encoder for verdict in verdicts.values() if verdict.encoder)
     X = _dask_matrix(table, kept) if on_dask else EncodedRows(table, kept)
     return Design(X, describe(table.source, verdicts, choices.missing), kept)
@@ -64,28 +56,21 @@ def _require_one_sort(table: LargeTable, name: str) -> None:
         )
 
 
-def _forms(
-    table: LargeTable, names: list[str], choices: Choices
-) -> tuple[dict[str, Form], dict[str, float]]:
+def _forms(table: LargeTable, names: list[str], choices: Choices) -> dict[str, Form]:
     """Each column is judged by the first part in which it is not empty."""
-    forms, precisions, left = {}, {}, names
+    forms, left = {}, names
     for columns in map(Columns, table.pieces()):
-        for name in left:
-            forms[name], precisions[name] = choices.form(columns, name), columns.precision(name)
+        forms.update({name: choices.form(columns, name) for name in left})
         if not (left := [name for name in left if columns.is_void(name)]):
             break
-    return forms, precisions
+    return forms
 
 
 def _survey(
     forms: dict[str, Form], choices: Choices, spelling: Spelling, part: Part
-) -> dict[str, tuple[Any, list[str]]]:
-    """Each column's summary, and remarks."""
-    columns, found = Columns(part.read(spelling)), {}
-    for name, form in forms.items():
-        parsed = columns.read(name, form, choices.stray_cure)
-        found[name] = summary_of(parsed, chosen=choices.is_chosen(name)), columns.remarks[name]
-    return found
+) -> list[Column]:
+    columns = Columns(part.read(spelling))
+    return [Column.read(columns, name, form, choices)[1] for name, form in forms.items()]
 
 
 def _each(work: Callable[[Part], Any], parts: Sequence[Part], on_dask: bool) -> Sequence[Any]:

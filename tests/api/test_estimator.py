@@ -130,6 +130,7 @@ def test_earlier_labels_and_excluded_rows():
         only.fit(X, Y)
 
 
+@pytest.mark.filterwarnings("ignore:.*blank cell")
 @pytest.mark.parametrize("copied", [True, False])
 @pytest.mark.parametrize("refine", [False, True])
 def test_any_home_gives_the_same_model(home, monkeypatch, copied, refine):

@@ -149,7 +149,7 @@ def test_what_dask_cannot_do_is_refused():
         draw(pool, method="regvol")
     with pytest.raises(ValueError, match="no rows"):
         draw(pool[pool[:, 0] > np.inf])
-    with pytest.raises(TypeError, match="masked"):
+    with pytest.raises(ValueError, match="masked"):
         draw(da.ma.masked_greater(pool, 0))
 
 

@@ -69,7 +69,7 @@ def test_a_sampler_survives_pickling():
     ("arguments", "error", "message"),
     [
         ({"X": X + 0j}, TypeError, "complex"),
-        ({"X": np.ma.masked_equal(X, 3)}, TypeError, "masked"),
+        ({"X": np.ma.masked_equal(X, 3)}, ValueError, "masked"),
         ({"X": X.astype(str)}, TypeError, "text"),
         ({"X": pd.DataFrame({"a": [1, 2], "town": ["x", "y"]})}, TypeError, "'town'"),
         ({"X": pd.DataFrame({"a": pd.array([True, None], "boolean")})}, ValueError, "NaN at row 1"),
@@ -126,7 +126,9 @@ def test_a_size_below_the_rank_names_a_lam_that_serves(size):
     [
         ({"labels": np.ones(200)}, "does not line up"),
         ({"labels": np.ones((3, 1, 1))}, "does not line up"),
-        ({"labels": [1, np.nan, 2]}, r"NaN or infinity at \[1\]"),
+        ({"labels": [1, np.inf, 2]}, "row 1 is infinity"),
+        ({"labels": [np.nan] * 3}, "leaves none"),
+        ({"weights": [1, np.nan, 1]}, r"NaN or infinity at \[1\]"),
         ({"weights": [1, 1]}, "does not line up"),
         ({"weights": [1, -1, 1]}, "0 or more"),
         ({"rows": [0, 1, 200]}, "rows 0 to 199"),

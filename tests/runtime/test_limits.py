@@ -65,7 +65,7 @@ def in_group(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
         monkeypatch.setattr(cgroups, "LISTING", tmp_path / "listing")
-        monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+        monkeypatch.setattr(cgroups, "ROOT", tmp_path)
         monkeypatch.setattr(threads, "_cpu_quotas", lambda: cgroups.cpu_quotas(tmp_path))
 
     return enter

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from gpuvol.inputs.pools import open_pool
+from gpuvol.inputs.given import recognize
 from gpuvol.inputs.problems import plan_for
 from gpuvol.runtime.clocks import Clocks, tick_factor
 from gpuvol.runtime.progress import silent
@@ -30,7 +30,7 @@ def test_same_rows_as_one_tick_at_a_time(home, monkeypatch, duration, size, lam,
     monkeypatch.setattr(schedule, "_DURATION", duration)
     for key in range(12):
         X = awkward_pool(key)
-        prepared = plan_for(open_pool(home.put(X), "auto"), lam=lam, keep=keep).prepare()
+        prepared = plan_for(recognize(home.put(X)).pool, lam=lam, keep=keep).prepare()
         problem, clocks = prepared.problem, Clocks(key, prepared.problem.keep)
         plan = schedule.schedule_for(problem.n_candidates, X.shape[1], size, in_place=True)
         swept = sweep(problem.pool, prepared.coordinates, clocks, plan, silent)

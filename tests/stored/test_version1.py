@@ -22,6 +22,7 @@ def test_a_label_file(gpuvol_cli):
     assert_allclose(result.csv().prediction, RESULTS["fit"])
 
 
+@pytest.mark.filterwarnings("ignore:.*blank cell")
 @pytest.mark.parametrize("again", [lambda x: x, lambda x: pickle.loads(pickle.dumps(x))])
 def test_pickles(again):
     estimator, design = again(stored("estimator")), again(stored("design"))

@@ -13,9 +13,10 @@ from gpuvol.engine.matrix import Matrix, Rowwise
 from gpuvol.engine.regvol_kernels import CpuRemovals
 from gpuvol.host.algebra import HOST
 from gpuvol.protocol import Algebra, Envelope
-from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.runtime.arrays import Floats, Mask, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Scaling
+from gpuvol.runtime.threads import parallel_for
 
 
 class HostWeights:
@@ -80,8 +81,14 @@ class CpuBlock(HostBlock):
         return CpuBlock(self.matrix.array[rows], start)
 
     def times(self, matrix: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return self.matrix.array @ matrix
+        array, out = self.matrix.array, np.empty((self.shape[0], *matrix.shape[1:]))
+
+        def fill(rows: slice) -> None:  # in pieces, or NumPy would convert all of X at once
+            with np.errstate(all="ignore"):
+                np.matmul(array[rows], matrix, out=out[rows])
+
+        parallel_for(fill, spans(len(out), (1 << 19) // self.shape[1]), work=len(out) * matrix.size)
+        return out
 
     def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
         return gram_and_envelope(self.matrix)

@@ -57,9 +57,8 @@ class SparseBlock(HostBlock):
             mean += np.bincount(columns, values, n_columns) / np.maximum(count, 1)
             unit = np.where(high > low, high - low, 1.0)  # so that no square overflows
             squares = np.square((values - mean[columns]) / unit[columns])
-            spread += unit * np.sqrt(
-                np.bincount(columns, squares, n_columns) / np.maximum(count, 1)
-            )
+            sums = np.bincount(columns, squares, n_columns)
+            spread += unit * np.sqrt(sums / np.maximum(count, 1))
         edge, zero = np.where(n_zeros, 0, np.inf), np.zeros(n_columns)
         return found.merged(Moments(n_zeros.astype(np.float64), zero, zero, edge, -edge))
 

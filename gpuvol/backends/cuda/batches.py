@@ -42,11 +42,8 @@ class CudaBatches:
             return grams_of_groups(self._X, rows, ends.tolist(), basis)
 
     def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
-        X, rows, clocks = (
-            self._X,
-            self._between(batches.start, batches.stop),
-            (self._key, self._start),
-        )
+        X, clocks = self._X, (self._key, self._start)
+        rows = self._between(batches.start, batches.stop)
         with on_device(X.device.id):
             if basis is None and (single := single_factor(X, factor)):
                 rows = rows[launch.hopeful(rows, launch.bounds(X, rows, single), *clocks)]

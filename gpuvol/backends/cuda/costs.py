@@ -29,9 +29,8 @@ def gpu_is_faster(n_rows: int, n_columns: int, itemsize: int) -> bool:
     seconds += _CONTEXT_SECONDS * (not probe.has_passed())
     allowed = flops / (_CPU_FLOPS_PER_THREAD * allowed_threads()) / _MARGIN
     # CuPy is not even imported unless a GPU of any speed could win.
-    return (
-        seconds < allowed and not probe.why_unavailable() and seconds + flops / _flops() < allowed
-    )
+    may_win = seconds < allowed and not probe.why_unavailable()
+    return may_win and seconds + flops / _flops() < allowed
 
 
 def _flops() -> float:

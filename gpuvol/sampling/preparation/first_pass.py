@@ -32,8 +32,10 @@ class Flaw:
                 f"X has {self.value:g} {place}, beyond the limit of {LARGEST_ENTRY:g}; "
                 "rescale that column"
             )
-        found = "NaN" if np.isnan(self.value) else "infinity"
-        return ValueError(f"X has {found} {place}; fill in such entries or drop their rows")
+        found = (
+            f"NaN {place}, or that entry is masked" if np.isnan(self.value) else f"infinity {place}"
+        )
+        return ValueError(f"X has {found}; fill in such entries or drop their rows")
 
 
 @dataclass(frozen=True)

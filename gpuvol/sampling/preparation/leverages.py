@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuvol.protocol import Block, Envelope, Pool, Weights
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
-from gpuvol.runtime.counter_rng import new_key
+from gpuvol.runtime.clocks import new_key
 from gpuvol.runtime.memory import BLOCK_BYTES
 from gpuvol.runtime.wording import ROWS_CHANGED
 

@@ -1,20 +1,15 @@
-"""How one column of a table becomes columns of the design matrix.
+"""How one column of a table becomes columns of the design matrix."""
 
-The encoders' fields are part of the stored formats. A new one needs a default that reads a table
-as before.
-"""
-
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.runtime.arrays import Floats, Mask, spans
+from gpuvol.runtime.arrays import CACHED_VALUES, Floats, Mask, spans
 from gpuvol.runtime.threads import parallel_for
 from gpuvol.tables.cells.categories import BLANK_LEVEL, Spellings, keys_of, level_keys
 from gpuvol.tables.cells.forms import CATEGORY, Form, Kind
-from gpuvol.tables.encoding.summaries import CACHED_VALUES
 
 _READ_AS = {"date": "dates, as days since 1970", "time": "times, as days (12:00 is 0.5)"}
 
@@ -49,7 +44,7 @@ class Standardized:
 
     @property
     def blank_note(self) -> str:
-        return f"filled with the mean{f', {self.mean:.6g}' * (self.kind != 'date')}"
+        return "filled with the mean" + ("" if self.kind == "date" else f", {self.mean:.6g}")
 
     def blanks_in(self, values: Floats) -> Mask:
         return np.isnan(values)
@@ -86,10 +81,8 @@ class Vector:
 
     @property
     def note(self) -> str:
-        n_constant = self.width - len(self.entries)
-        return f"vectors of {self.width:,} numbers" + f", {n_constant:,} constant" * bool(
-            n_constant
-        )
+        note, n_constant = f"vectors of {self.width:,} numbers", self.width - len(self.entries)
+        return f"{note}, {n_constant:,} constant" if n_constant else note
 
     @property
     def blank_note(self) -> str:
@@ -170,18 +163,23 @@ class OneHot:
 
 Encoder: TypeAlias = Standardized | Vector | OneHot
 
-_ENCODINGS: dict[str, type[Encoder]] = {
-    "standardized": Standardized,
-    "vector": Vector,
-    "one-hot": OneHot,
+# The stored name of each encoder, and the stored keys of its fields, in order. These must never
+# change. A new field goes last, with a default that reads a table as before.
+_STORED: dict[str, tuple[type[Encoder], str]] = {
+    "standardized": (Standardized, "column kind mean scale precision unit first_year"),
+    "vector": (Vector, "column width entries means scales precision"),
+    "one-hot": (OneHot, "column baseline levels keep_case"),
 }
 
 
 def to_record(encoder: Encoder) -> dict[str, Any]:
-    encoding = next(name for name, kind in _ENCODINGS.items() if isinstance(encoder, kind))
-    return {"encoding": encoding, **asdict(encoder)}
+    encoding = next(name for name, (kind, _) in _STORED.items() if isinstance(encoder, kind))
+    values = (getattr(encoder, field.name) for field in fields(encoder))
+    return {"encoding": encoding, **dict(zip(_STORED[encoding][1].split(), values, strict=True))}
 
 
 def from_record(record: dict[str, Any]) -> Encoder:
-    fields: Any = {name: tuple(v) if isinstance(v, list) else v for name, v in record.items()}
-    return _ENCODINGS[fields.pop("encoding")](**fields)
+    kind, keys = _STORED[record["encoding"]]
+    pairs = zip(fields(kind), keys.split(), strict=True)
+    found: Any = {field.name: record[key] for field, key in pairs if key in record}
+    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in found.items()})  # type: ignore[arg-type]

@@ -2,17 +2,21 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import reduce
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuvol.runtime import moments
+from gpuvol.backends.cpu.block import CpuBlock
+from gpuvol.runtime.arrays import CACHED_VALUES, spans
+from gpuvol.runtime.moments import Moments
 from gpuvol.runtime.wording import counted
-from gpuvol.tables.cells.categories import BLANK_LEVEL, MOST_SPELLINGS, Tally, levels_of
+from gpuvol.tables.cells.categories import BLANK_LEVEL, MOST_SPELLINGS, Spellings, Tally, levels_of
+from gpuvol.tables.cells.columns import Columns, Parsed
 from gpuvol.tables.cells.forms import Form
 from gpuvol.tables.encoding.choices import Choices
 from gpuvol.tables.encoding.encoders import Encoder, OneHot, Standardized, Vector
-from gpuvol.tables.encoding.summaries import Moments, Summary
 from gpuvol.tables.table import Header, is_default_name
 
 MOST_LEVELS = 200
@@ -33,19 +37,61 @@ class Verdict(NamedTuple):
     remarks: Sequence[str] = ()
 
 
+class Numbers(NamedTuple):
+    """Of a column of numbers, or of vectors."""
+
+    moments: Moments
+    whole: bool  # whether all are whole numbers
+
+    def merged(self, other: "Numbers") -> "Numbers":
+        return Numbers(self.moments.merged(other.moments), self.whole and other.whole)
+
+
+def summary_of(parsed: Parsed, *, chosen: bool) -> Any:
+    """A `chosen` column is one that the user asked for by name."""
+    if isinstance(parsed, Spellings):
+        return Tally.of(parsed, inf if chosen else MOST_SPELLINGS)
+    if parsed.ndim > 1:
+        return Numbers(CpuBlock(parsed).moments(), whole=False)
+    pieces = (parsed[span] for span in spans(len(parsed), CACHED_VALUES))
+    whole = not any((np.floor(part) < part).any() for part in (parsed[:100], parsed))
+    return Numbers(reduce(Moments.merged, map(Moments.of_column, pieces)), whole)
+
+
 class Column(NamedTuple):
     """All that is known of one."""
 
     name: str
     form: Form
-    summary: Summary | None  # None if it was not worth reading
+    summary: Numbers | Tally | None  # None if it was not worth reading
     n_rows: int
     precision: float
     blanks: tuple[str, ...]
     remarks: Sequence[str]
 
+    @classmethod
+    def read(
+        cls, columns: Columns, name: str, form: Form, choices: Choices
+    ) -> tuple[Any, "Column"]:
+        """Its values and its facts, from a table or from one part of it."""
+        table, parsed, summary = columns.table, None, None
+        if _is_worth_reading(table, name, form, choices):
+            parsed = columns.read(name, form, choices.stray_cure)
+            summary = summary_of(parsed, chosen=choices.is_chosen(name))
+        facts = table.n_rows, columns.precision(name), table.spelling.blanks, columns.remarks[name]
+        return parsed, cls(name, form, summary, *facts)
 
-def is_worth_reading(table: Header, name: str, form: Form, choices: Choices) -> bool:
+    def merged(self, other: "Column") -> "Column":
+        summary: Any = self.summary
+        return self._replace(
+            summary=summary and summary.merged(other.summary),
+            n_rows=self.n_rows + other.n_rows,
+            precision=max(self.precision, other.precision),
+            remarks=self.remarks or other.remarks,
+        )
+
+
+def _is_worth_reading(table: Header, name: str, form: Form, choices: Choices) -> bool:
     if form.kind == "vector" and not form.width:
         if choices.is_chosen(name):
             raise ValueError(
@@ -63,20 +109,21 @@ def verdict_on(column: Column, choices: Choices) -> Verdict:
         return Verdict(None, "lists of different lengths" if is_lists else "row names")
     if isinstance(summary, Tally):
         verdict = _on_categories(column, summary, choices)
-    elif isinstance(summary, Moments):
+    elif column.form.kind != "vector":
         verdict = _on_numbers(column, summary, choices)
     else:
-        verdict = _on_vectors(column, summary)
+        verdict = _on_vectors(column, summary.moments)
     guesses = map(choices.worded, filter(None, [column.form.remark, *verdict.remarks]))
     remarks = [*guesses, *column.remarks]
     return verdict._replace(reason=choices.worded(verdict.reason), remarks=remarks)
 
 
-def _on_numbers(column: Column, found: Moments, choices: Choices) -> Verdict:
-    if not found.low < found.high:
+def _on_numbers(column: Column, numbers: Numbers, choices: Choices) -> Verdict:
+    found: Any = Moments._make(own.item() for own in numbers.moments)
+    if not found.varies(column.precision):
         return Verdict(None, "constant" if found.filled else "empty")
     name, form, remarks = column.name, column.form, []
-    if found.whole and form.kind == "number" and not choices.is_chosen(name):
+    if numbers.whole and form.kind == "number" and not choices.is_chosen(name):
         counts_rows = _counts_rows(found, column.n_rows)
         could_be_distinct = found.high - found.low + 1 >= found.filled
         is_index = counts_rows and (is_default_name(name) or _COUNTER_NAME.fullmatch(name))
@@ -87,9 +134,15 @@ def _on_numbers(column: Column, found: Moments, choices: Choices) -> Verdict:
         elif _ID_NAME.fullmatch(name) or _CODE_NAME.fullmatch(name):
             remarks.append("read as a quantity; if these are codes, use {categorical}")
     encoder = Standardized(
-        name, form.kind, found.mean, found.spread, column.precision, form.unit, form.first_year
+        name,
+        form.kind,
+        float(found.mean),
+        float(found.spread),
+        column.precision,
+        form.unit,
+        form.first_year,
     )
-    return Verdict(encoder, "", column.n_rows - found.filled, remarks)
+    return Verdict(encoder, "", column.n_rows - int(found.filled), remarks)
 
 
 def _counts_rows(found: Moments, n_rows: int) -> bool:
@@ -99,13 +152,13 @@ def _counts_rows(found: Moments, n_rows: int) -> bool:
     return bool(np.isclose(found.spread, np.sqrt((n_rows**2 - 1) / 12), rtol=1e-9))
 
 
-def _on_vectors(column: Column, found: moments.Moments) -> Verdict:
+def _on_vectors(column: Column, found: Moments) -> Verdict:
     if (infinite := np.isposinf(found.high) | np.isneginf(found.low)).any():
         raise ValueError(
             f"entry {infinite.argmax()} of the vectors in column {column.name!r} has infinity; "
             "give finite numbers, or blanks"
         )
-    if not (entries := np.flatnonzero(found.high > found.low)).size:
+    if not (entries := np.flatnonzero(found.varies(column.precision))).size:
         return Verdict(None, "constant" if found.filled.any() else "empty")
     means, scales = tuple(found.mean[entries].tolist()), tuple(found.spread[entries].tolist())
     encoder = Vector(

@@ -48,10 +48,8 @@ def read_table(path: Path, reading: Reading) -> Table:
     else:
         _require_room(path.stat().st_size, str(path))
         is_parquet = path.is_file() and first_bytes(path).startswith(PARQUET_MAGIC)
-        source = str(path)
-        table = (
-            _read_parquet(path, source) if is_parquet else _read(path.read_bytes(), source, reading)
-        )
+        name = str(path)
+        table = _read_parquet(path, name) if is_parquet else _read(path.read_bytes(), name, reading)
     if not table.columns or not table.n_rows:
         raise no_rows(table.source)
     return replace(

@@ -61,9 +61,8 @@ class LargeTable(Header):
 def _joined(pieces: Sequence[Cells]) -> Cells:
     """As text, if the files give the column types that do not go together."""
     try:
-        return pa.concat_tables([pa.table({"": p}) for p in pieces], promote_options="permissive")[
-            0
-        ]
+        tables = [pa.table({"": piece}) for piece in pieces]
+        return pa.concat_tables(tables, promote_options="permissive")[0]
     except pa.ArrowException:
         return _joined([as_text(piece) for piece in pieces])
 

@@ -33,10 +33,8 @@ def to_utf8(
     if lenient:
         return data.decode(marked or encoding or "cp1252", errors="replace").encode(), ()
     if not (marked or encoding) and _looks_western(data, fault):
-        note = (
-            "not UTF-8, so read as cp1252 (Western Windows); if accents look wrong, use --encoding"
-        )
-        return data.decode("cp1252").encode(), (note,)
+        note = "not UTF-8, so read as cp1252 (Western Windows)"
+        return data.decode("cp1252").encode(), (f"{note}; if accents look wrong, use --encoding",)
     line = len((data[:fault] + b".").splitlines())
     raise ValueError(
         f"line {line} of {source} is not valid {name} text; name the file's encoding, as in "

@@ -12,7 +12,7 @@ from gpuvol.backends import selfcheck
 from gpuvol.backends.cuda import costs, probe
 from gpuvol.cli.main import main
 from gpuvol.evaluation.generated import MSD_SHAPE, generated_pool
-from gpuvol.inputs import pools
+from gpuvol.inputs.given import recognize
 from gpuvol.runtime import memory
 
 X = generated_pool(600, 5)
@@ -49,7 +49,7 @@ def test_a_host_array_too_large_for_the_gpu_is_streamed(cupy, monkeypatch, lam):
     monkeypatch.setattr(device, "free_bytes", lambda: X.nbytes // 2)
     monkeypatch.setattr(device, "PIECE_BYTES", 2000)
     monkeypatch.setattr(memory, "BLOCK_BYTES", X.nbytes // 7)
-    assert not pools.open_pool(X, "cupy").resident
+    assert not recognize(X, "cupy").pool.resident
     assert_array_equal(draw(X, lam=lam, backend="cupy"), draw(X, lam=lam, backend="numpy"))
     assert_allclose(gpuvol.leverage_scores(X, backend="cupy"), gpuvol.leverage_scores(X))
 
@@ -80,7 +80,7 @@ def test_other_libraries_tensors_are_used_in_place_on_their_own_device(cupy, wra
         owner = cupy.asarray(X)
     assert_array_equal(draw(wrap(owner)), draw(X))
     assert draw(owner, method="regvol").device.id == last
-    block = pools.open_pool(wrap(owner), "auto").as_block()
+    block = recognize(wrap(owner), "auto").pool.as_block()
     with cupy.cuda.Device(last):
         owner *= 2
     assert_array_equal(block.take(np.arange(3)), 2 * X[:3])
@@ -103,7 +103,7 @@ def test_running_out_of_device_memory(stand_in, monkeypatch):
 def test_auto_takes_the_gpu_only_for_large_jobs(stand_in, monkeypatch):
     large = np.broadcast_to(np.float32(1), (10_000, 512))
     monkeypatch.setattr(costs, "_CPU_FLOPS_PER_THREAD", 1e6)
-    assert pools.open_pool(large, "auto").on_gpu
+    assert recognize(large, "auto").pool.on_gpu
     monkeypatch.undo()
     assert counted(stand_in, lambda: draw(X))["calls"] == 0
     monkeypatch.setenv("GPUVOL_BACKEND", "cupy")
@@ -143,7 +143,7 @@ def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, m
             patch.setattr(stand_in.cuda.runtime, "getDeviceCount", fail)
         else:
             patch.setattr(stand_in.ndarray, "__matmul__", fail)
-        assert not pools.open_pool(np.broadcast_to(1.0, (10**8, 512)), "auto").on_gpu
+        assert not recognize(np.broadcast_to(1.0, (10**8, 512)), "auto").pool.on_gpu
         with pytest.raises(RuntimeError, match=message):
             draw(X, backend="cupy")
         assert main(["info"]) == 0

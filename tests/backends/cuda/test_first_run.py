@@ -15,7 +15,7 @@ import gpuvol
 from gpuvol.backends import selfcheck
 from gpuvol.backends.cuda import probe, sources
 from gpuvol.cli.main import main
-from gpuvol.inputs import pools
+from gpuvol.inputs.given import recognize
 from tests.backends.cuda.test_backend import X, draw
 from tests.support import harness
 from tests.support.devices import real_cupy_or_skip
@@ -84,10 +84,10 @@ def test_dask_threads_use_the_callers_device(stand_in, monkeypatch):
 
 
 def test_the_limit_of_cupys_pool_holds(stand_in, monkeypatch):
-    assert pools.open_pool(X, "cupy").resident
+    assert recognize(X, "cupy").pool.resident
     monkeypatch.setattr(stand_in._pool, "get_limit", lambda: 2 << 30)
     monkeypatch.setattr(stand_in._pool, "used_bytes", lambda: (2 << 30) - X.nbytes)
-    assert not pools.open_pool(X, "cupy").resident
+    assert not recognize(X, "cupy").pool.resident
 
 
 @pytest.mark.parametrize(
