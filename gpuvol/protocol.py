@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.moments import Moments, Scaling
+from gpuvol.runtime.moments import Moments, Projection, Scaling
 
 Summary = TypeVar("Summary")
 Held: TypeAlias = Any  # a matrix that only its `Algebra` may look into
@@ -126,6 +126,12 @@ class Block(Protocol):
 
     def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "Block":
         """A copy of some rows, in the same memory."""
+
+    def view(self, rows: Positions | None, scaling: Scaling | None) -> "Block":
+        """The same with no copy, for a block that is a whole pool. None stands for every row."""
+
+    def projected(self, projection: Projection) -> "Block":
+        """In the same memory."""
 
     def times(self, matrix: Floats) -> Floats:
         """The rows times a matrix of few columns."""

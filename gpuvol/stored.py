@@ -8,7 +8,7 @@ move, once `_HOMES` follows it. Pickles of version 1 came before this, and name 
 from importlib import import_module
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 
 _HOMES = {"VolumeRegressor": "gpuvol.api.estimator", "Design": "gpuvol.tables.design"}
 

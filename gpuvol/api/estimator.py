@@ -17,9 +17,10 @@ from gpuvol.inputs.problems import warn_caller
 from gpuvol.labelling import records
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features, scaling_of
-from gpuvol.labelling.model import Labelled
-from gpuvol.labelling.predictions import matrix_predictions, predictions, spreads
+from gpuvol.labelling.model import Labelled, Wanted, notes_on_fit, require_positive
+from gpuvol.labelling.predictions import for_each_row, matrix_predictions, on_negatives, predictions
 from gpuvol.protocol import Pool
+from gpuvol.regression.curved import MOST_LABELS
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import NO_ROWS, Floats
 from gpuvol.runtime.threads import own_threads
@@ -33,10 +34,10 @@ _LABELS_PER_COLUMN = 10
 
 
 class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """Linear regression that chooses which rows to label, by volume sampling.
+    """Regression that chooses which rows to label, by volume sampling.
 
     X is a data frame, which may have text, dates and blanks, or any matrix that `volume_sample`
-    takes. Numbers are standardized, and an intercept is added.
+    takes. Quantities, categories and vectors are each fitted on their own terms, with an intercept.
 
     Parameters
     ----------
@@ -47,6 +48,10 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         standardized features, for sampling and fitting alike, so 0 is the paper's unbiased fit.
     refine : bool
         Choose the rows as `refined_sample` does, which is a heuristic.
+    nonlinear : bool
+        Fit a smooth curve as well as a plane. It takes at most 2,000 labels, and no `lam`.
+    log_target : bool
+        Fit the logarithm of labels that are above 0. Predictions and errors are in their own units.
     method, backend : str
         As in `volume_sample`.
     random_state : optional
@@ -55,11 +60,12 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     Attributes
     ----------
     rows_ : the positions whose labels were used
-    coef_, intercept_ : in the original units, one for each of `feature_names_`
+    coef_, intercept_ : in the original units, one for each of `feature_names_`. With `log_target`
+        they are those of the logarithm, and with `nonlinear` those of the linear fit, for reading
     feature_names_ : the features after encoding; for a plain array, all its columns
     rmse_, r2_ : the estimated error on the pool, from the labels alone; one for each target
     lam_ : the penalty that was given, or the one that the labels favour
-    notes_ : what was encoded, filled or left out
+    notes_ : what was encoded, filled or left out, and whether many numbers were fitted as a vector
 
     Examples
     --------
@@ -76,6 +82,8 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         *,
         lam: float | None = None,
         refine: bool = False,
+        nonlinear: bool = False,
+        log_target: bool = False,
         method: str = "auto",
         backend: str = "auto",
         random_state: Any = None,
@@ -83,6 +91,8 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         self.n_labels = n_labels
         self.lam = lam
         self.refine = refine
+        self.nonlinear = nonlinear
+        self.log_target = log_target
         self.method = method
         self.backend = backend
         self.random_state = random_state
@@ -105,6 +115,8 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         """
         if y is None:
             raise ValueError("VolumeRegressor requires y to be passed, but the target y is None")
+        wanted = Wanted(self.lam, self.nonlinear, self.log_target)
+        wanted.check(checks.count(self.n_labels or 0, "n_labels"))
         given = self._checked(recognize(X, self.backend, self.method), reset=True)
         rng = checks.generator(self.random_state)
         with own_threads():
@@ -113,6 +125,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         source = LabelSource(y, features.pool.n_rows, labelled, only_fits=self.n_labels == 0)
         known, excluded = checks.spoken_for(features.pool.n_rows, source.known, exclude, "labelled")
         size = self._budget(features.pool, len(known), len(excluded))
+        wanted.check(size + len(known))
         chosen = NO_ROWS
         if size:
             with own_threads():
@@ -131,13 +144,16 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         rows = np.union1d(known, chosen)
         labels = source.labels_of(rows)  # the caller's code, so with the caller's threads
         warn_caller(checks.failed_labels(labels, rows))
+        if self.log_target:
+            require_positive(labels, rows)
         targets = labels.reshape(len(rows), -1).T
         with own_threads():
-            fitter = Labelled(features, rows, self.lam)
-            fits = [fitter.fit(target, ~np.isnan(target))[0] for target in targets]
+            fitter = Labelled(features, rows, wanted)
+            found = [fitter.fit(target, ~np.isnan(target)) for target in targets]
         self.rows_, self._frame_names = rows[~np.isnan(targets).all(axis=0)], given.names
-        self._design, self.notes_ = features.design, features.design.notes
-        self._publish(fits, several=labels.ndim > 1)
+        notes = dict.fromkeys(note for own in found for note in notes_on_fit(own, fitter))
+        self._design, self.notes_ = features.design, (*features.design.notes, *notes)
+        self._publish([own.fit for own in found], several=labels.ndim > 1)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -149,27 +165,30 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         if return_std and not self._fits:
             raise ValueError("this model was stored without its uncertainty; fit it again")
         given = self._checked(recognize(X), reset=False)
+        fits = self._fits or list(map(Fit.of_coef, np.atleast_2d(self._coef.T)))
         with own_threads():
-            pool, values, notes = self._predicted(given)
-            if not np.isfinite(values).all():
-                row = np.argwhere(~np.isfinite(values))[0, 0]
-                raise ValueError(f"X has infinity in row {row}; give finite numbers, or NaN")
-            std = spreads(pool, self._fits).reshape(values.shape) if return_std else None
+            pool, values, notes = self._predicted(given, fits)
+            if (odd := np.argwhere(~np.isfinite(values))).size:
+                raise ValueError(f"X has infinity in row {odd[0, 0]}; give finite numbers, or NaN")
+            results = [values, for_each_row(pool, fits, Fit.std)] if return_std else [values]
+        for fit, own in zip(fits, values.T, strict=True):
+            notes += on_negatives(fit, int((own < 0).sum()), "log_target=True")
         warn_caller(notes)
-        return (given.deliver(values), given.deliver(std)) if return_std else given.deliver(values)
+        results = [given.deliver(own if self._coef.ndim > 1 else own[:, 0]) for own in results]
+        return tuple(results) if return_std else results[0]
 
     def _checked(self, given: Given, *, reset: bool) -> Given:
         """scikit-learn keeps the columns' names and their count, and refuses others."""
         if given.kind == "array" and str(getattr(given.data, "dtype", "")) != "bfloat16":
             array = check_array(given.data, ensure_all_finite=False, estimator=self, input_name="X")
             given = replace(given, data=array)  # its users expect its errors
-        if (
-            not reset
-            and given.kind == "dask frame"
-            and self._frame_names not in (None, given.names)
-        ):
-            raise ValueError(f"X has the columns {given.names}; pass X[{self._frame_names}]")
-        empty = pd.DataFrame(columns=given.names or range(given.pool.n_columns))
+        names, known = given.names, None if reset else self._frame_names
+        if known and names != known:
+            if given.kind == "dask frame":
+                raise ValueError(f"X has the columns {list(names or ())}; pass X[{list(known)}]")
+            if given.is_table and list(as_table(given).names) == known:  # as old pickles have them
+                names = known
+        empty = pd.DataFrame(columns=names or range(given.pool.n_columns))
         validate_data(self, empty, reset=reset, skip_check_array=True)
         return given
 
@@ -179,21 +198,23 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         design = build_design(as_table(given), Choices())
         return Features.of_design(design, self.backend, self.method)
 
-    def _predicted(self, given: Given) -> tuple[Pool, Floats, list[str]]:
+    def _predicted(self, given: Given, fits: list[Fit]) -> tuple[Pool, Floats, list[str]]:
         """X as features, their predictions, and what the encoding had no place for."""
         names = unique_names(self._frame_names or [""] * self.n_features_in_)
         scaling = None if given.is_table and self._frame_names else scaling_of(self._design, names)
         if scaling:
-            values, found = matrix_predictions(given.pool, scaling, self._coef)
+            values, found = matrix_predictions(given.pool, scaling, fits)
             notes = notes_on_matrix(self._design, scaling.columns, found, len(values))
             return DerivedPool(given.pool, scaling=scaling), values, notes
         table = as_table(given)
         design = apply_design(self._design, table if given.names else replace(table, names=names))
         pool = recognize(design.X).pool
-        return pool, predictions(pool, self._coef), list(design.notes)
+        return pool, predictions(pool, fits), list(design.notes)
 
     def _budget(self, pool: Pool, n_known: int, n_excluded: int) -> int:
-        budget = _LABELS_PER_COLUMN * pool.n_columns if self.n_labels is None else self.n_labels
+        usual = _LABELS_PER_COLUMN * pool.n_columns
+        usual = min(usual, MOST_LABELS - n_known) if self.nonlinear else usual
+        budget = max(usual, 0) if self.n_labels is None else self.n_labels
         size = min(checks.count(budget, "n_labels"), pool.n_rows - n_known - n_excluded)
         if not (size or n_known):
             cure = "exclude fewer rows" if budget else "n_labels must be at least 1, not 0"
@@ -230,6 +251,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         if stored.version_of(state) == 1:
             unknown = {"rmse_": np.nan, "r2_": np.nan, "_fits": []} if "coef_" in state else {}
             state = state | unknown | {"refine": False}
+        state = {"nonlinear": False, "log_target": False} | state  # since version 3
         self.__dict__.update({name: own for name, own in state.items() if name != "format_version"})
         if "_fits" in state:
             self._fits = list(map(records.from_record, state["_fits"]))

@@ -1,4 +1,4 @@
-"""Pools made from other pools, without some rows or with standardized columns."""
+"""Pools made from other pools, without some rows, or with standardized or projected columns."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -10,9 +10,9 @@ from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.protocol import Block, Pool, Summary
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, others_at, spans
-from gpuvol.runtime.moments import Scaling
+from gpuvol.runtime.moments import Projection, Scaling
 
-COPY_BYTES = 512 << 20  # up to this, one copy is better than remaking the rows on every pass
+COPY_BYTES = 512 << 20  # up to this, one copy in the host's memory is quicker than a view
 
 
 class DerivedPool:
@@ -54,15 +54,54 @@ class DerivedPool:
         require_room_for_copy((self.n_rows, self.n_columns))
         return _remade(block, slice(0, block.shape[0]), self._excluded, self._scaling)
 
-    def copied_if_small(self) -> Pool:
-        if self._pool.sparse and not (self._scaling and self._scaling.means.any()):
-            block = self._pool.as_block()
-            block = _remade(block, slice(0, block.shape[0]), self._excluded, self._scaling)
-            return ResidentPool(block, self.precision, sparse=True)
-        n_bytes = 8 * self.n_rows * self.n_columns if self._pool.resident else np.inf
-        if n_bytes > COPY_BYTES or not memory.fits(2 * n_bytes):
+    def at_hand(self) -> Pool:
+        """As one block, if its source is: a copy where that is small, and a view otherwise."""
+        source, scaling = self._pool, self._scaling
+        if not source.resident or (source.sparse and scaling and scaling.means.any()):
             return self
-        return ResidentPool(self.as_block(), self.precision, on_gpu=self.on_gpu)
+        n_bytes = 8 * self.n_rows * self.n_columns
+        if source.sparse or self.on_gpu or n_bytes > COPY_BYTES or not memory.fits(2 * n_bytes):
+            rows = (
+                others_at(np.arange(self.n_rows), self._excluded) if self._excluded.size else None
+            )
+            block = source.as_block().view(rows, scaling)
+        else:
+            block = self.as_block()
+        return ResidentPool(block, self.precision, on_gpu=self.on_gpu, sparse=source.sparse)
+
+
+class ProjectedPool(DerivedPool):
+    def __init__(self, pool: Pool, projection: Projection) -> None:
+        super().__init__(pool)
+        self._projection, self.n_columns = projection, len(projection.offset)
+        self.precision = np.zeros(self.n_columns)
+
+    def take(self, rows: Positions) -> Floats:
+        return self._projection.applied(self._pool.take(rows))
+
+    def fold(
+        self, work: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        projected = partial(_on_projected, self._projection, work)
+        return self._pool.fold(partial(_fold, NO_ROWS, None, projected, merge), merge)
+
+    def as_block(self) -> Block:
+        require_room_for_copy((self.n_rows, self.n_columns))
+        return self._pool.as_block().projected(self._projection)
+
+    def at_hand(self) -> Pool:
+        """Never a view, for which every pass would multiply all of X again."""
+        n_bytes, share = 8 * self.n_rows * self.n_columns, self.n_columns / self._pool.n_columns
+        is_small = n_bytes <= COPY_BYTES or (share < 1 / 3 and not self.on_gpu)
+        if not (self._pool.resident and is_small and memory.fits(2 * n_bytes)):
+            return self
+        return ResidentPool(self.as_block(), on_gpu=self.on_gpu)
+
+
+def _on_projected(
+    projection: Projection, work: Callable[[Block], Summary], block: Block
+) -> Summary:
+    return work(block.projected(projection))
 
 
 def _fold(

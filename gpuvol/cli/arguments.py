@@ -121,6 +121,8 @@ def _fit(parser: ArgumentParser) -> None:
     ).required = False
     add("--target", required=True, metavar="COL", help="the column that holds the labels")
     add("--repeats", action="store_true", help="average the labels of a row measured many times")
+    add("--nonlinear", action="store_true", help="fit a smooth curve; at most 2,000 labels")
+    add("--log", action="store_true", help="fit the logarithm of a target that is above 0")
     _pool_labels(parser)
     add("--save", type=Path, metavar="MODEL.json", help="keep the model, for `gpuvol predict`")
     add("--plot", type=Path, metavar="FILE", help="draw how good it is, as .png, .svg or .pdf")
@@ -161,7 +163,7 @@ def _pool_labels(parser: ArgumentParser) -> None:
 def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("pool", type=Path, metavar="TABLE", help=_FORMATS)
-    add("--target", required=True, metavar="COL", help="the column that holds the labels")
+    add("--target", metavar="COL", help="the column that holds the labels (in an .npz: y)")
     add("--sizes", **_many(), type=_sizes, metavar="N", help="default: 1.5 to 20 times the rank")
     add("--runs", type=_at_least(1), default=100, metavar="N", help="draws per size (default: 100)")
     add("--plot", type=Path, metavar="FILE", help="also draw it, as .png, .svg or .pdf")

@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> None:
         seconds = perf_counter() - start
         loss = np.median(evaluation.errors_of_draws(X, y, rows, weights, 0.0)) / least
         print(f"{name + ' sampling':<18} {size:>9,} {seconds:>8.3f} {loss:>7.2f}", flush=True)
-    for name, refine in evaluation.DEFAULT_FITS.items():
+    for name, refine in ("default fit", False), ("refined", True):
         model = gpuvol.VolumeRegressor(size, refine=refine, backend=backend, random_state=rng)
         seconds, loss = np.median([_time_and_error(model, X, y) for _ in range(_N_MODELS)], axis=0)
         print(f"{name:<18} {size:>9,} {seconds:>8.3f} {loss / least:>7.2f}", flush=True)

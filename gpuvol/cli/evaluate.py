@@ -21,13 +21,15 @@ from gpuvol.tables.cells.forms import NUMBER
 from gpuvol.tables.files.large import LargeTable
 
 _LABELS_PER_RANK = (1.5, 2, 3, 5, 10, 20)
-_MOST_REFINED_RUNS = 20
+_MOST_SLOW_RUNS = 20
 
 
 def run(arguments: Namespace) -> None:
     figure = blank_figure(arguments.plot, [arguments.pool], 7, 4.5) if arguments.plot else None
     pool, seed, runs = PoolFile(arguments), seed_of(arguments), arguments.runs
-    target = pool.table.require(arguments.target)
+    if not (arguments.target or pool.table.label):
+        raise ValueError("name the column that holds the labels with --target")
+    target = pool.table.require(arguments.target or pool.table.label)
     design = pool.design(target)
     X, y = _labelled(pool, design.X, design.rows, target)
     lam, backend = design.penalties(arguments.lam or 0.0), arguments.backend
@@ -49,10 +51,10 @@ def run(arguments: Namespace) -> None:
                 errors = evaluation.errors_of_draws(X, y, rows, weights, lam)
                 values[line] = np.percentile(errors / least, [25, 50, 75])
     features = Features.of_design(replace(design, X=X), backend)
-    for name, refine in evaluation.DEFAULT_FITS.items():
-        count = min(runs, _MOST_REFINED_RUNS) if refine else runs
+    for name in evaluation.DEFAULT_FITS:
+        count = runs if name == "default fit" else min(runs, _MOST_SLOW_RUNS)
         losses = [
-            evaluation.errors_of_default_fits(features, y, s, count, refine, rng) for s in sizes
+            evaluation.errors_of_default_fits(name, features, y, s, count, rng) for s in sizes
         ]
         quartiles[name] = np.percentile(np.array(losses) / least, [25, 50, 75], axis=1).T
 
@@ -105,6 +107,6 @@ def _print_table(sizes: list[int], quartiles: dict[str, Floats], baseline: str) 
     print(aligned([["labels", *quartiles], *records]))
     print(
         "\nThe first four are samplers with a plain fit at --lam, 0 unless given. 'default fit' is "
-        "what select\nand fit give with no flags, and 'refined' is the same with --refine, from at "
-        f"most {_MOST_REFINED_RUNS} draws."
+        "what select\nand fit give with no flags. 'refined' adds --refine and 'nonlinear' adds "
+        f"--nonlinear,\neach from at most {_MOST_SLOW_RUNS} draws."
     )

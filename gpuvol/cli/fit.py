@@ -12,7 +12,7 @@ from gpuvol.cli.pool import PoolFile
 from gpuvol.evaluation import plots
 from gpuvol.labelling import model_file
 from gpuvol.labelling.features import Features
-from gpuvol.labelling.model import Assessment, Labelled, fit_and_assess
+from gpuvol.labelling.model import Assessment, Labelled, Wanted, fit_and_assess, require_positive
 from gpuvol.labelling.model_file import SavedModel, known
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.threads import own_threads
@@ -20,19 +20,23 @@ from gpuvol.runtime.threads import own_threads
 
 def run(arguments: Namespace) -> None:
     figure = _check_outputs(arguments)
+    wanted = Wanted(arguments.lam, arguments.nonlinear, arguments.log)
+    wanted.check(0)
     pool = PoolFile(arguments)
     predictions.copied_columns(pool)  # a wrong name is refused before any work
     target = pool.table.find(arguments.target) or arguments.target
     rows, labels = all_labels(pool, arguments.labelled, target)
+    wanted.check(len(rows))
     design = pool.design(target)
     lines, present = pool.lines_of(design, rows)
     rows, labels = rows[present], labels[present]
     if not lines.size:
         raise _no_labels(pool, target)
+    if arguments.log:
+        require_positive(labels, rows)
     with own_threads():
-        found = fit_and_assess(
-            Labelled(Features.of_design(design, "numpy"), lines, arguments.lam), labels
-        )
+        found = fit_and_assess(Labelled(Features.of_design(design, "numpy"), lines, wanted), labels)
+    pool.note(*found.notes)
     fit, warnings = found.fit, list(_warnings(found, rows, labels))
     lam = f"--lam {fit.lam:g}" if arguments.lam is not None else f"λ {fit.lam:.3g} from the labels"
     say(f"fitted {len(fit.coef)} coefficients on {len(lines):,} labels, rank {found.rank}, {lam}")
@@ -50,7 +54,8 @@ def run(arguments: Namespace) -> None:
         curve = {len(lines): fit.rmse} | found.forecast
         plots.model_quality(figure, target, labels, found.held_out, list(found.mistyped), curve)
         save_figure(figure, arguments.plot)
-    predicted = predictions.deliver(pool, design, fit)
+    predicted, more = predictions.deliver(pool, design, fit)
+    warnings += more
     restated = design.original_units(fit.coef).tolist()
     if arguments.json:
         slopes = dict(zip(design.names[1:], restated[1:], strict=True))
@@ -107,11 +112,17 @@ def _warnings(found: Assessment, rows: Positions, labels: Floats) -> Iterator[st
     if found.misses_directions:
         yield "the labelled rows leave some coefficients open; label more"
     if known(found.fit.rmse) is None:
-        yield "one label says nothing of the error; label more"
+        few = "one label says" if len(labels) == 1 else "labels that are all equal say"
+        yield f"{few} nothing of the error; label more"
+        return
+    if found.beats_mean is None:
+        yield "these labels cannot tell whether the model beats their mean; label more"
     elif not found.beats_mean:
         yield f"the model is no better than the mean of the labels{cure}"
-    if found.rough and known(found.fit.rmse) is not None:
-        yield f"with so few labels the estimate is rough{cure * found.beats_mean}"
+    if found.rough:
+        yield f"with so few labels the estimate is rough{cure if found.beats_mean else ''}"
+    if found.nonlinear_gain:
+        yield f"on held-out labels, --nonlinear has {found.nonlinear_gain:.0%} less error; try it"
 
 
 def _facts(found: Assessment, rows: Positions, labels: Floats) -> dict[str, Any]:

@@ -15,10 +15,10 @@ def run(arguments: Namespace) -> None:
     needed = [encoder.column for encoder in model.design._encoders]
     pool = PoolFile(arguments, needed, model.blanks)
     _check_columns(model, needed, pool.table)
-    report = predictions.deliver(pool, model.design, model.fit)
+    report, warnings = predictions.deliver(pool, model.design, model.fit)
     if arguments.json:
         facts = {"target": model.target, "rmse": known(model.fit.rmse), "notes": pool.notes}
-        print_json(facts | report)
+        print_json(facts | {"warnings": warnings} | report)
 
 
 def _check_columns(model: SavedModel, needed: list[str], table: Header) -> None:

@@ -12,9 +12,11 @@ import pyarrow as pa
 from gpuvol.cli import table_files, workbooks
 from gpuvol.cli.output import check_output, say
 from gpuvol.cli.pool import PoolFile
+from gpuvol.inputs.given import recognize
+from gpuvol.labelling.predictions import for_each_row, on_negatives, predictions
 from gpuvol.regression.fit import Fit
-from gpuvol.runtime.arrays import Floats, spans
-from gpuvol.runtime.memory import block_rows
+from gpuvol.runtime.arrays import Floats
+from gpuvol.runtime.threads import own_threads
 from gpuvol.tables.design import Design, apply_design
 from gpuvol.tables.table import Table, as_text, name_key
 
@@ -42,9 +44,18 @@ def copied_columns(pool: PoolFile) -> dict[str, str]:
     return copied
 
 
-def deliver(pool: PoolFile, design: Design, fit: Fit) -> dict[str, Any]:
-    """Write the predictions, or return them where they belong in the JSON report."""
-    arguments, parts = pool.arguments, _parts(pool, design, fit)
+def deliver(pool: PoolFile, design: Design, fit: Fit) -> tuple[dict[str, Any], list[str]]:
+    """Write the predictions, or return them for the JSON report. With any warnings about them."""
+    negatives: list[int] = []
+    report = _delivered(pool, _parts(pool, design, fit, negatives))
+    warnings = on_negatives(fit, sum(negatives), "`gpuvol fit --log`")
+    for warning in warnings:
+        say(f"warning: {warning}")
+    return report, warnings
+
+
+def _delivered(pool: PoolFile, parts: Iterator[pa.Table]) -> dict[str, Any]:
+    arguments = pool.arguments
     if arguments.json and not arguments.output:
         columns = pa.concat_tables(parts).to_pydict()
         found = {"predictions": columns["prediction"]}
@@ -62,13 +73,14 @@ def deliver(pool: PoolFile, design: Design, fit: Fit) -> dict[str, Any]:
     return {}
 
 
-def _parts(pool: PoolFile, design: Design, fit: Fit) -> Iterator[pa.Table]:
+def _parts(pool: PoolFile, design: Design, fit: Fit, negatives: list[int]) -> Iterator[pa.Table]:
     """For every row of the pool. A row that was dropped has blanks."""
     copied, start = copied_columns(pool), 0
     for piece in pool.table.pieces():
         own = design if isinstance(design.X, np.ndarray) else _encoded(pool, design, piece)
         values = np.full((len(_own_names(pool.arguments)) - 1, piece.n_rows), np.nan)
         values[:, own.rows] = _values(own.X, fit, pool.arguments.interval)
+        negatives.append(int((values[0] < 0).sum()))
         columns = [np.arange(start, start + piece.n_rows)]
         columns += [pa.array(line, mask=np.isnan(line)) for line in values]
         columns += [as_text(piece[name]) for name in copied.values()]
@@ -83,10 +95,14 @@ def _encoded(pool: PoolFile, design: Design, piece: Table) -> Design:
     return own
 
 
-def _values(X: Floats, fit: Fit, coverage: float | None) -> list[Floats]:
-    centre = X @ fit.coef
-    if not coverage:
-        return [centre]
-    std = np.concatenate([fit.std(X[rows, 1:]) for rows in spans(len(X), block_rows(X.shape[1]))])
-    reach = NormalDist().inv_cdf((1 + coverage) / 2) * std
-    return [centre, centre - reach, centre + reach]
+def _values(X: Floats, fit: Fit, coverage: float | None) -> Floats:
+    """A line of predictions, and with `coverage` one for each end of their intervals."""
+    if not len(X):
+        return X[:, 0]
+    rows = recognize(X, "numpy").pool
+    with own_threads():
+        if not coverage:
+            return predictions(rows, [fit]).T
+        reach = NormalDist().inv_cdf((1 + coverage) / 2)
+        ends = for_each_row(rows, [fit], lambda own, piece: own.interval(piece, reach).T)
+        return np.vstack([predictions(rows, [fit]).T, ends.T])

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.engine.simd import LANES, TILE_COLUMNS, TILE_ROWS
-from gpuvol.engine.source import CACHE_LINE, Source, load_rows, prefetch_row, source_of
+from gpuvol.engine.source import CACHE_LINE, OverArray, Source, load_rows, prefetch_row
 from gpuvol.engine.tiles import gram_tile, half_gram_tile, product_tile
 from gpuvol.host.linalg import through
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, round_up
@@ -136,11 +136,11 @@ def _fill_leverages(
             out[first + line] = total
 
 
-class PanelKernels:
+class PanelKernels(OverArray):
     """For one array, basis and factor, packed once for all the threads."""
 
     def __init__(self, array: NDArray[Any], basis: Floats | None, factor: Floats | None) -> None:
-        self._array, self._source = array, source_of(array)
+        super().__init__(array)
         self.order = array.shape[1] if basis is None else basis.shape[1]
         self._basis = _NO_FACTOR if basis is None else _pack_factor(basis)
         self._factor = _NO_FACTOR if factor is None else _pack_factor(through(basis, factor))

@@ -1,7 +1,8 @@
 """Read rows of any dtype and layout as float64, with one compilation for them all."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from llvmlite import ir
@@ -164,3 +165,14 @@ def load_in_basis(source: Source, row: int, basis: Floats, work: Floats) -> None
         entry = work[0, j]
         for i in range(basis.shape[1]):
             work[1, i] += entry * basis[j, i]
+
+
+class OverArray:
+    """Kernels whose factors are packed once, and can then serve any array of the same width."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        self._array, self._source = array, source_of(array)
+
+    def over(self, array: NDArray[Any]) -> Self:
+        OverArray.__init__(other := copy.copy(self), array)
+        return other

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.engine.simd import LANES
-from gpuvol.engine.source import Source, gather, load_row, prefetch_row, source_of
+from gpuvol.engine.source import OverArray, Source, gather, load_row, prefetch_row
 from gpuvol.host.linalg import through
 from gpuvol.host.single import SingleFactor
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
@@ -18,13 +18,14 @@ _STRIP = 128
 _CACHED_ROWS = 512
 
 
-class BlasKernels:
+class BlasKernels(OverArray):
     """The same services as `PanelKernels`."""
 
     def __init__(
         self, array: NDArray[Any], basis: Floats | None, factor: Floats | None, n_to_bound: int
     ) -> None:
-        self._array, self._basis, self._source = array, basis, source_of(array)
+        super().__init__(array)
+        self._basis = basis
         self.order = array.shape[1] if basis is None else basis.shape[1]
         self._strips = [] if factor is None else _strips(through(basis, factor))
         # Rows that need a basis are too ill conditioned for float32 to say anything of them.

@@ -8,14 +8,15 @@ import numpy as np
 import gpuvol
 from gpuvol.labelling.choice import choose
 from gpuvol.labelling.features import Features
-from gpuvol.labelling.model import Labelled
+from gpuvol.labelling.model import Labelled, Wanted
 from gpuvol.labelling.predictions import predictions
+from gpuvol.regression.curved import MOST_LABELS
 from gpuvol.runtime.arrays import Floats, spans
 from gpuvol.runtime.memory import BLOCK_BYTES
 from gpuvol.runtime.threads import own_threads
 
 SAMPLERS = ("volume", "leveraged volume", "leverage", "uniform")
-DEFAULT_FITS = {"default fit": False, "refined": True}  # whether each refines its choice
+DEFAULT_FITS = ("default fit", "refined", "nonlinear")
 
 
 def draw(
@@ -54,13 +55,15 @@ def errors_of_draws(X: Floats, y: Floats, rows: Any, weights: Any, lam: Any) -> 
 
 
 def errors_of_default_fits(
-    features: Features, y: Floats, size: int, n_runs: int, refine: bool, rng: np.random.Generator
+    name: str, features: Features, y: Floats, size: int, n_runs: int, rng: np.random.Generator
 ) -> Floats:
     """On all rows, when rows and λ are left to gpuvol."""
-    errors = np.empty(n_runs)
+    errors, wanted = np.empty(n_runs), Wanted(nonlinear=name == "nonlinear")
+    if wanted.nonlinear and size > MOST_LABELS:
+        return np.full(n_runs, np.nan)
     with own_threads():
         for run in range(n_runs):
-            rows = choose(features, size, refine=refine, rng=rng).rows
-            coef = Labelled(features, rows, None).fit(y[rows])[0].coef
-            errors[run] = np.square(predictions(features.pool, coef) - y).mean()
+            rows = choose(features, size, refine=name == "refined", rng=rng).rows
+            fit = Labelled(features, rows, wanted).fit(y[rows]).fit
+            errors[run] = np.square(predictions(features.pool, [fit])[:, 0] - y).mean()
     return errors

@@ -9,8 +9,8 @@ from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.extras import require_extra
 
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
-COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#56B4E9")
-MARKERS = "os^vDP"
+COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#D55E00", "#56B4E9", "#000000")
+MARKERS = "os^vDPX"
 
 
 def new_figure(width: float, height: float) -> Any:

@@ -31,7 +31,7 @@ def _pool_of(rows: Floats) -> Pool:
 def without(pool: Pool, excluded: Positions) -> Pool:
     if excluded.size and len(excluded) == pool.n_rows:
         raise ValueError("exclude lists every row of X; leave some to choose from")
-    return DerivedPool(pool, excluded).copied_if_small() if excluded.size else pool
+    return DerivedPool(pool, excluded).at_hand() if excluded.size else pool
 
 
 def dependence(problem: Problem, rank: int) -> list[str]:

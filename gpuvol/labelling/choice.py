@@ -7,8 +7,10 @@ import numpy as np
 
 from gpuvol.inputs.problems import dependence, plan_for
 from gpuvol.labelling.features import Features
+from gpuvol.protocol import Pool
+from gpuvol.regression.geometry import principal_components
 from gpuvol.regression.refinement import most_useful
-from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.progress import progress_bar
 
 MOST_REFINED = 2000  # labels, earlier ones included
@@ -48,33 +50,51 @@ def choose(
     count = size
     if refine and not caveats and 0 < size < n_left:
         count = min(max(_LEAST_SHORTLIST, 3 * size), n_left)
-        lam = 0.0 if method == "forward" else _SHORTLIST_LAM
-    elif lam is None:
-        lam = sampling_lam(features, n_labels)
-    penalties = features.design.penalties(lam)
+    pool, penalties, given_lam = None, np.zeros(()), lam is not None
+    if given_lam:
+        lam = lam if count == size else 0.0 if method == "forward" else _SHORTLIST_LAM
+        penalties = features.design.penalties(lam)
+    elif size:
+        pool = _leading_components(features, size, labelled)
     plan = plan_for(
-        features.uncentred or features.pool,
-        lam=penalties,
-        keep=labelled,
-        exclude=excluded,
-        method=method,
+        pool or features.to_draw_from, lam=penalties, keep=labelled, exclude=excluded, method=method
     )
     with progress_bar(1, show=progress) as report:
-        if prepared := plan.prepare() if with_rank else None:
+        if prepared := plan.prepare() if with_rank and not pool else None:
             draws, order = plan.draw(prepared, count, 1, rng, report), prepared.coordinates.rank
         else:
             draws, order = plan.draw_once(count, 1, rng, report)
+    if with_rank and pool:
+        prepared = plan_for(features.to_draw_from, exclude=excluded).prepare()
     rows = draws[0]
     if count > size:
-        listed = np.append(labelled, rows)
-        rows = np.sort(listed[most_useful(features.take(listed), len(labelled), size)])
-    return Choice(
-        rows, lam, prepared.rank if prepared else None, caveats + dependence(plan.problem, order)
-    )
+        values = features.take(listed := np.append(labelled, rows))
+        values = values if given_lam else features.summary.likeliest.plain(values)
+        rows = np.sort(listed[most_useful(values, len(labelled), size)])
+    caveats += [] if pool else dependence(plan.problem, order)
+    return Choice(rows, lam or 0.0, prepared.rank if prepared else None, caveats)
 
 
-def sampling_lam(features: Features, n_labels: int) -> float:
-    """0 if the labels can determine every coefficient, or else a quarter of the total variance."""
-    if n_labels >= features.pool.n_columns:
-        return 0.0
-    return float(f"{features.summary.typical.var(axis=0).sum() / 4 or 1.0:.3g}")
+def _leading_components(features: Features, size: int, labelled: Positions) -> Pool | None:
+    """The intercept and as many principal components as the labels can determine, if not all."""
+    n_columns = features.pool.n_columns
+    if size >= n_columns:
+        return None
+    known = features.take(labelled)
+    if size + _rank(known) >= n_columns:
+        return None
+    geometry = features.summary.likeliest
+    # Uneven weights break ties between components, which the levels' order would break otherwise.
+    weights = np.random.default_rng(0).uniform(0.99, 1.01, (len(geometry.typical), 1))
+    lifted = geometry.plain(geometry.centred) * weights
+    variances, directions = principal_components(lifted, size + len(labelled) - 1)
+    directions = geometry.plain.back(directions.T).T / np.sqrt(variances)
+    while 1 + directions.shape[1] > (most := size + _rank(known @ directions)):
+        directions = directions[:, : most - 1]
+    return features.projected(directions)
+
+
+def _rank(rows: Floats) -> int:
+    """With the intercept. Rather too low than too high, which a sampler would refuse."""
+    rows = np.column_stack([np.ones(len(rows)), rows])
+    return int(np.linalg.matrix_rank(rows, rtol=1e-4)) if len(rows) else 0

@@ -1,31 +1,34 @@
 """A pool as standardized features behind an intercept, from a table or from any matrix."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from gpuvol.backends.derived import DerivedPool
+from gpuvol.backends.derived import DerivedPool, ProjectedPool
 from gpuvol.inputs.given import recognize
 from gpuvol.protocol import Pool
-from gpuvol.regression.fit import PoolSummary
-from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.moments import Moments, Scaling
+from gpuvol.regression.geometry import Geometry, PoolSummary
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.moments import Moments, Projection, Scaling
 from gpuvol.tables.design import Design, precision_of_columns
 from gpuvol.tables.encoding.encoders import Standardized
 from gpuvol.tables.encoding.verdicts import Verdict, describe
 from gpuvol.tables.table import default_names
 
 _TYPICAL_ROWS, _TYPICAL_ENTRIES = 2000, 1 << 23
+_MOST_OFF_CENTRE = 1e6  # spreads, beyond which centring after a product loses too many digits
 
 
 @dataclass(frozen=True)
 class Features:
     design: Design  # without its X
     pool: Pool
-    uncentred: Pool | None = None  # stays sparse, and beside a free intercept has the same law
+    raw: tuple[Pool, Scaling] | None = None  # what `pool` is made from, if that has no blanks
 
     @classmethod
     def of_design(cls, design: Design, backend: str, method: str = "auto") -> "Features":
@@ -53,11 +56,26 @@ class Features:
         for encoder, count in zip(kept, n_blanks[columns], strict=True):
             verdicts[encoder.column] = Verdict(encoder, n_blanks=int(count))
         design = Design(None, describe("X", verdicts, "fill"), kept)
-        centred = DerivedPool(given, scaling=scaling)
-        if not given.sparse or n_blanks.any():
-            return cls(design, centred.copied_if_small())
-        uncentred = DerivedPool(given, scaling=scaling._replace(means=np.zeros(len(columns))))
-        return cls(design, centred, uncentred.copied_if_small())
+        raw = None if n_blanks.any() else (given, scaling)
+        return cls(design, DerivedPool(given, scaling=scaling), raw)
+
+    @cached_property
+    def to_draw_from(self) -> Pool:
+        """Sparse rows stay so, for beside a free intercept centring does not change the law."""
+        if self.raw and self.raw[0].sparse:
+            given, scaling = self.raw
+            return DerivedPool(given, scaling=scaling._replace(means=0 * scaling.means)).at_hand()
+        return self.pool.at_hand() if isinstance(self.pool, DerivedPool) else self.pool
+
+    def projected(self, directions: Floats) -> Pool:
+        """The intercept, and the features times these. Centring and scaling go into the product."""
+        source, matrix = self.pool, np.pad(directions, ((1, 0), (1, 0)))
+        offset = np.eye(1, matrix.shape[1])[0]
+        if self.raw and np.all(np.abs(self.raw[1].means) < _MOST_OFF_CENTRE * self.raw[1].scales):
+            source, (columns, means, scales) = self.raw
+            own, matrix = matrix[1:] / scales[:, None], np.zeros((source.n_columns, len(offset)))
+            matrix[columns], offset = own, offset - means @ own
+        return ProjectedPool(source, Projection(matrix, offset)).at_hand()
 
     def take(self, rows: Positions) -> Floats:
         """Without the intercept's column."""
@@ -70,7 +88,14 @@ class Features:
         # One row from each of equal stretches. Even steps could fall in with a cycle in the rows.
         edges = np.arange(count + 1) * n_rows // count
         rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-        return PoolSummary(n_rows, self.take(rows), self.pool.precision[1:])
+        encoders, kinds = self.design._encoders, defaultdict[str, list[Positions]](list)
+        stops = np.cumsum([0, *(len(encoder.names) for encoder in encoders)])
+        for encoder, (first, stop) in zip(encoders, pairwise(stops), strict=True):
+            kinds[encoder.form.kind].append(np.arange(first, stop))
+        spreads = np.hstack([[], *(encoder.means_and_scales[1] for encoder in encoders)])
+        declared = Geometry(self.take(rows), (*kinds["category"],), (*kinds["vector"],), spreads)
+        numbers = np.concatenate([NO_ROWS, *kinds["number"]])
+        return PoolSummary(n_rows, self.pool.precision[1:], declared, numbers)
 
 
 def _refuse(columns: Any, what: str) -> None:

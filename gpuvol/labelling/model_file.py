@@ -12,8 +12,9 @@ from gpuvol.regression.fit import Fit
 from gpuvol.tables.design import Design, standard_units
 from gpuvol.tables.encoding.encoders import from_record, to_record
 
-FORMAT, VERSION = "gpuvol model", 1
+FORMAT, VERSION = "gpuvol model", 2
 _OPENING = f'{{\n  "format": "{FORMAT}"'.encode()
+_READABLE = ("coef", "lam", "rmse", "r2", "log")  # the keys of a fit that are not among its details
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ def to_text(model: SavedModel) -> str:
         "lam": fit.lam,
         "rmse": known(fit.rmse),
         "r2": known(fit.r2),
+        "log": fit.log,
+        "nonlinear": bool(fit.curve),
         "intercept": intercept,
         "coefficients": [
             {"feature": name, "value": value} for name, value in zip(names[1:], slopes, strict=True)
@@ -50,12 +53,11 @@ def to_text(model: SavedModel) -> str:
         "blanks": model.blanks,
         "pool_columns": model.pool_columns,
     }
-    record = records.to_record(fit)
-    arrays = {key: record[key] for key in ("unit", "centre", "bias")} | record["uncertainty"]
+    record = {key: own for key, own in records.to_record(fit).items() if key not in _READABLE}
     # One line for these, which nobody reads and which may be most of the file.
-    last = json.dumps({name: np.asarray(value).tolist() for name, value in arrays.items()})
+    last = json.dumps(record, default=lambda value: value.tolist())
     text = json.dumps(readable, indent=2, ensure_ascii=False, allow_nan=False)
-    return f'{text[:-2]},\n  "uncertainty": {last}\n}}\n'
+    return f'{text[:-2]},\n  "details": {last}\n}}\n'
 
 
 def is_model(path: Path) -> bool:
@@ -70,28 +72,31 @@ def read_model(path: Path) -> SavedModel:
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise ValueError(f"{path} is not a whole gpuvol model; write one with `gpuvol fit --save`")
-    if stored.get("version") != VERSION:
+    if stored.get("version") not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path} has format version {stored.get('version')}, and this gpuvol reads only "
+            f"{path} has format version {stored.get('version')}, and this gpuvol reads up to "
             f"version {VERSION}; upgrade gpuvol"
         )
     try:
-        return _from_version_1(stored)
+        return _model(stored)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); save the model again") from None
 
 
-def _from_version_1(stored: dict[str, Any]) -> SavedModel:
+def _model(stored: dict[str, Any]) -> SavedModel:
     design = Design(None, (), tuple(map(from_record, stored["columns"])))
     if [entry["feature"] for entry in stored["coefficients"]] != design.names[1:]:
         raise ValueError("its coefficients are not those of its columns")
     coef = np.array(
         [stored["intercept"], *(entry["value"] for entry in stored["coefficients"])], float
     )
-    arrays = {name: np.array(value, float) for name, value in stored["uncertainty"].items()}
-    figures = {key: np.nan if stored[key] is None else stored[key] for key in ("lam", "rmse", "r2")}
-    coef = standard_units(design, coef)
-    fit = records.from_record(arrays | figures | {"coef": coef, "uncertainty": arrays})
+    record = {key: np.nan if stored[key] is None else stored[key] for key in ("lam", "rmse", "r2")}
+    record["coef"] = standard_units(design, coef)
+    if stored["version"] == 1:
+        record |= stored["uncertainty"] | {"uncertainty": stored["uncertainty"]}
+    else:
+        record |= stored["details"] | {"log": stored["log"]}
+    fit = records.from_record(record)
     if not np.isfinite(fit.coef).all():
         raise ValueError("a coefficient or a scale is not a number")
     lists = tuple(stored["blanks"]), tuple(stored["pool_columns"])

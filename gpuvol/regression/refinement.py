@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg.blas import dgemv, dger
 
 from gpuvol.host.linalg import squared_norms
+from gpuvol.regression.curved import matern
 from gpuvol.runtime.arrays import Floats, Positions
 
 _LINEAR, _MISFIT, _NOISE = 0.6, 0.4, 0.15  # shares of the labels' variance
@@ -40,8 +41,7 @@ def _covariance(rows: Floats) -> Floats:
     """A constant, a linear part, and a Matérn misfit."""
     lengths, covariance = squared_norms(rows), rows @ rows.T
     for length, line in zip(lengths, covariance, strict=True):  # a line stays in cache
-        distances = np.sqrt(3 * np.maximum(length + lengths - 2 * line, 0))
-        line[:] = 1 + _LINEAR * line + _MISFIT * (1 + distances) * np.exp(-distances)
+        line[:] = 1 + _LINEAR * line + _MISFIT * matern(length + lengths - 2 * line)
     return covariance
 
 

@@ -1,6 +1,6 @@
 """What standardizing needs to know about columns, and what it then does to them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,3 +60,13 @@ class Scaling(NamedTuple):
     def applied(self, rows: Floats) -> Floats:
         scaled = (rows[:, self.columns] - self.means) / self.scales
         return np.column_stack([np.ones(len(rows)), np.where(np.isnan(scaled), 0, scaled)])
+
+
+class Projection(NamedTuple):
+    """Turns a row x into x · matrix + offset."""
+
+    matrix: Floats
+    offset: Floats
+
+    def applied(self, rows: Any) -> Floats:
+        return rows @ self.matrix + self.offset

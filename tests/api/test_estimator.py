@@ -174,7 +174,7 @@ def test_after_a_one_hot_encoder():
 
 def test_refining_lowers_the_loss_where_the_truth_is_not_linear():
     pool = np.random.default_rng(0).normal(size=(800, 4))
-    y = pool @ [1, 2, 3, 4] + 2 * np.abs(pool).sum(axis=1)
+    y = pool @ [1, 2, 3, 4] + 2 * np.abs(pool).sum(axis=1) - 9
     assert median_loss(15, pool, y, 3, refine=True) < 0.9 * median_loss(15, pool, y, 21)
 
 

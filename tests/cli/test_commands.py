@@ -74,8 +74,8 @@ def test_dropped_rows_keep_the_numbering(gpuvol_cli, pool):
     assert_allclose(predictions, pool.price.where(pool.index % 3 > 0))
 
 
-def test_fewer_labels_than_coefficients_get_a_ridge(gpuvol_cli, pool):
-    assert json.loads(gpuvol_cli("select pool.csv --size 3 --json").out)["lam"] > 0
+def test_fewer_labels_than_coefficients(gpuvol_cli, pool):
+    assert json.loads(gpuvol_cli("select pool.csv --size 3 --json").out)["lam"] == 0
     gpuvol_cli("select pool.csv --size 3 --lam 0", fails="below the rank")
 
 
@@ -190,6 +190,7 @@ def test_evaluate(gpuvol_cli, pool):
         "uniform",
         "default fit",
         "refined",
+        "nonlinear",
     ]
     assert ratios["default fit"][0] < ratios["volume"][0]
     assert ratios["volume"][0] > ratios["volume"][1] > ratios["volume"][2] == pytest.approx(1)

@@ -42,6 +42,52 @@ def test_one_outlying_row_does_not_make_a_good_model_weak(gpuvol_cli):
     assert json.loads(gpuvol_cli("fit outlying.csv --target y --json").out)["better_than_mean"]
 
 
+def test_labels_that_cannot_tell_say_so(gpuvol_cli):
+    report, said = fit(gpuvol_cli, np.random.default_rng(1).normal(size=9))
+    assert (report["better_than_mean"], "cannot tell" in said) == (None, True)
+    report, said = fit(gpuvol_cli, np.zeros(20))
+    assert (report["rmse"], "all equal" in said) == (None, True)
+
+
+def test_a_label_or_two_for_each_level_is_no_false_alarm(gpuvol_cli):
+    items = np.arange(400) % 40
+    pool = pd.DataFrame({"item": [f"item {k}" for k in items], "a": POOL.a})
+    report, said = fit(gpuvol_cli, (3 * POOL.b.to_numpy()[items] + POOL.c / 3)[:60], pool=pool)
+    assert (report["better_than_mean"], "no better" in said) == (True, False)
+
+
+def test_a_curve_is_suggested_fitted_and_saved(gpuvol_cli):
+    y = POOL.a**2 - 1 + POOL.f.sample(frac=1, random_state=0).to_numpy() / 5
+    assert "--nonlinear has" in fit(gpuvol_cli, y[:80])[1]
+    assert "--nonlinear" not in fit(gpuvol_cli, Y[:80])[1]
+    report, _ = fit(gpuvol_cli, y[:80], "--nonlinear --interval --save model.json")
+    assert np.var(y - report["predictions"]) < 0.3 * y.var()
+    again = json.loads(gpuvol_cli("predict model.json pool.csv --interval --json").out)
+    for key in "predictions", "low", "high":
+        assert_allclose(again[key], report[key], atol=1e-9)
+
+
+def test_the_logarithm_is_suggested_fitted_and_saved(gpuvol_cli):
+    y = np.exp(Y / 3 - 4)
+    report, _ = fit(gpuvol_cli, y[:60])
+    assert f"are {sum(own < 0 for own in report['predictions'])} negative" in report["warnings"][-1]
+    report, _ = fit(gpuvol_cli, y[:60], "--log --interval --save model.json")
+    assert 0.82 < y.between(report["low"], report["high"]).mean() < 0.98
+    assert min(report["low"]) > 0
+    assert_allclose(
+        gpuvol_cli("predict model.json pool.csv").csv().prediction, report["predictions"]
+    )
+    Path("labels.csv").write_text("row,y\n3,1\n8,-2\n")
+    gpuvol_cli("fit pool.csv labels.csv --target y --log", fails="row 8 is -2")
+
+
+def test_evaluate_takes_vectors_with_their_labels(gpuvol_cli):
+    np.savez("set.npz", X=POOL.to_numpy(np.float16), y=POOL.a**2)
+    report = json.loads(gpuvol_cli("evaluate set.npz --sizes 60 --runs 3 --seed 0 --json").out)
+    assert report["median_loss_ratio"]["nonlinear"][0] < 0.5
+    assert report["median_loss_ratio"]["default fit"][0] >= 1
+
+
 def test_a_weak_model_is_called_one(gpuvol_cli):
     assert "no better than the mean" in fit(gpuvol_cli, np.random.default_rng(1).normal(size=60))[1]
     assert "rough" in fit(gpuvol_cli, Y[:8])[1]
@@ -112,7 +158,7 @@ def test_a_saved_model_predicts_for_any_table_with_its_columns(gpuvol_cli, frame
     plain = gpuvol_cli("fit pool.csv --target price --save model.json").out
     assert plain.startswith("row,prediction\n0,")
     first = gpuvol_cli("fit pool.csv --target price --save model.json --interval 80").csv()
-    assert json.loads(Path("model.json").read_text())["version"] == 1
+    assert json.loads(Path("model.json").read_text())["version"] == 2
 
     new = frame[frame.columns[::-1]].drop(columns="price")[:9]
     new.assign(town=new.town.replace("Ely", "=Oban")).to_csv("new.csv", sep=";", index=False)
@@ -134,7 +180,7 @@ def test_columns_known_only_by_place_may_not_shift(gpuvol_cli):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 99', "upgrade"),
+        ('"version": 2', '"version": 99', "upgrade"),
         ("{", "", "not a whole"),
         ('"mean"', '"m"', "damaged"),
     ],

@@ -165,7 +165,11 @@ def test_npz(tmp_path):
     assert_allclose(
         np.column_stack(read(tmp_path, saved(lambda b: np.savez_compressed(b, X))).columns), X
     )
-    with pytest.raises(ValueError, match=r"2 arrays \('X.npy', 'y.npy'\)"):
+    with pytest.raises(ValueError, match=r"2 arrays \('X.npy', 'Z.npy'\)"):
+        read(tmp_path, saved(lambda buffer: np.savez(buffer, X=X, Z=X)))
+    table = read(tmp_path, saved(lambda buffer: np.savez(buffer, y=[7, 8, 9], X=X)))
+    assert (table.names, table["y"].to_pylist()) == (("c1", "c2", "y"), [7, 8, 9])
+    with pytest.raises(ValueError, match="give a y per row"):
         read(tmp_path, saved(lambda buffer: np.savez(buffer, X=X, y=X)))
 
 

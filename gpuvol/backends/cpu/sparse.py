@@ -73,5 +73,8 @@ class SparseBlock(HostBlock):
             csr = scipy.sparse.hstack([ones, scaled], format="csr")
         return SparseBlock(csr, start)
 
+    def view(self, rows: Positions | None, scaling: Scaling | None) -> Block:
+        return self.remade(np.arange(self.shape[0]) if rows is None else rows, 0, scaling)
+
     def times(self, matrix: Floats) -> Floats:
         return self._csr @ matrix

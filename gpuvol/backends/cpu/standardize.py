@@ -1,13 +1,15 @@
-"""Column moments and standardized copies of a host array, on every core."""
+"""Column moments of a host array, and its standardized rows as a copy or as a view."""
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from gpuvol.engine.matrix import Matrix
+from gpuvol.engine.matrix import Kernels, Matrix
 from gpuvol.engine.simd import LANES
 from gpuvol.engine.source import Source, load_row
-from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
 from gpuvol.runtime.jit import compiled
 from gpuvol.runtime.moments import Moments, Scaling
 from gpuvol.runtime.threads import parallel_for, parallel_map
@@ -78,3 +80,48 @@ def _fill_scaled(source: Source, rows: Positions, by: Scaling, work: Floats, out
         out[line, 0] = 1.0
         for j in range(len(columns)):
             out[line, 1 + j] = (x[j] - means[j]) * factors[j] if x[j] == x[j] else 0.0
+
+
+class MatrixView(Matrix):
+    """Some rows of a matrix, standardized or not, which are made only as a kernel comes to them."""
+
+    def __init__(self, matrix: Matrix, rows: Positions | None, scaling: Scaling | None) -> None:
+        self._matrix, self._kept, self._scaling = matrix, rows, scaling
+        width = 1 + len(scaling.columns) if scaling else matrix.shape[1]
+        super().__init__(np.empty((0, width)))
+        self.shape = (matrix.shape[0] if rows is None else len(rows), width)
+
+    def _stored(self, rows: Rows) -> Positions:
+        return positions_of(rows) if self._kept is None else self._kept[positions_of(rows)]
+
+    def narrowed(self, rows: Positions | None, scaling: Scaling | None) -> "MatrixView":
+        assert not (scaling and self._scaling)
+        kept = self._kept if rows is None else self._stored(rows)
+        return MatrixView(self._matrix, kept, scaling or self._scaling)
+
+    def read(self, rows: Rows) -> NDArray[Any]:
+        if self._scaling:
+            return standardized(self._matrix, self._stored(rows), self._scaling)
+        return self._matrix.take(self._stored(rows))
+
+    take = read
+
+    def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels:
+        return _ViewKernels(self, super()._kernels(basis, factor, n_to_bound))
+
+
+class _ViewKernels:
+    def __init__(self, view: MatrixView, kernels: Any) -> None:
+        self._view, self._kernels, self.order = view, kernels, kernels.order
+
+    def _over(self, rows: Rows) -> Kernels:
+        return self._kernels.over(self._view.read(rows))
+
+    def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
+        return self._over(rows).gram_and_bounds(range(len(rows)))
+
+    def leverages(self, rows: Rows) -> Floats:
+        return self._over(rows).leverages(range(len(rows)))
+
+    def bounds(self, rows: Rows) -> Floats:
+        return self._over(rows).bounds(range(len(rows)))

@@ -27,7 +27,7 @@ from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.protocol import Algebra
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.moments import Moments, Scaling
+from gpuvol.runtime.moments import Moments, Projection, Scaling
 
 
 class CudaWeights:
@@ -99,6 +99,16 @@ class CudaBlock:
                 ones = upload(np.ones((len(rows), 1)))
                 X = cupy.concatenate([ones, cupy.where(cupy.isnan(X), 0.0, X)], axis=1)
             return type(self)(X, start)
+
+    def view(self, rows: Positions | None, scaling: Scaling | None) -> "CudaBlock":
+        return self.remade(np.arange(self.shape[0]) if rows is None else rows, 0, scaling)
+
+    def projected(self, projection: Projection) -> "CudaBlock":
+        with on_device(self.device):
+            matrix, offset = map(upload, projection)
+            parts = [piece + offset for _, piece in pieces(self.X, None, matrix)]
+            empty = cupy.empty((0, len(offset)), dtype=np.float64)
+            return CudaBlock(cupy.concatenate([empty, *parts], axis=0), self.start)
 
     def times(self, matrix: Floats) -> Floats:
         with on_device(self.device):

@@ -78,8 +78,10 @@ def _read(data: bytes, source: str, reading: Reading) -> Table:
         return arrow_table(guarded(lambda: open_arrow(data).read_all(), source, "Feather"), source)
     if data.startswith(NPY_MAGIC):
         return matrix_table(guarded(lambda: np.load(io.BytesIO(data)), source, ".npy"), source)
-    if data.startswith(ZIP_MAGIC) and (member := _only_member(data, source)) is not None:
-        return _read(member, source, reading)
+    if data.startswith(ZIP_MAGIC) and (members := _members(data, source)):
+        if len(members) == 1:
+            return _read(members.popitem()[1], source, reading)
+        return _read_labelled_matrix(members["X.npy"], members["y.npy"], source)
     if data.startswith((ZIP_MAGIC, b"\xd0\xcf\x11\xe0")):
         return read_sheet(data, source, reading)
     if form := next((form for magic, form in _NOT_READ.items() if data.startswith(magic)), None):
@@ -100,20 +102,29 @@ def _read_parquet(file: object, source: str) -> Table:
     return arrow_table(guarded(lambda: pq.ParquetFile(file).read(), source, "Parquet"), source)
 
 
-def _only_member(data: bytes, source: str) -> bytes | None:
+def _members(data: bytes, source: str) -> dict[str, bytes] | None:
     """Of an .npz or another zip file. None for a workbook, which is a zip file too."""
     archive = guarded(lambda: zipfile.ZipFile(io.BytesIO(data)), source, "a workbook or an .npz")
     files = [own for own in archive.infolist() if not re.search(r"^__MACOSX|/$", own.filename)]
     names = [file.filename for file in files]
     if {"[Content_Types].xml", "content.xml"} & set(names):
         return None
-    if len(files) != 1:
+    if len(files) != 1 and sorted(names) != ["X.npy", "y.npy"]:
         kind = "arrays" if all(name.endswith(".npy") for name in names) else "files"
         raise ValueError(
             f"{source} holds {len(names)} {kind} ({some_of(names)}); save the pool in a file alone"
         )
-    _require_room(files[0].file_size, source)
-    return guarded(lambda: archive.read(files[0]), source, "a zip file")
+    _require_room(sum(file.file_size for file in files), source)
+    return guarded(lambda: {name: archive.read(name) for name in names}, source, "a zip file")
+
+
+def _read_labelled_matrix(matrix: bytes, labels: bytes, source: str) -> Table:
+    X, y = guarded(lambda: [np.load(io.BytesIO(own)) for own in (matrix, labels)], source, ".npz")
+    table = matrix_table(X, source)
+    if y.shape not in ((len(X),), (len(X), 1)):
+        raise ValueError(f"{source} has X of shape {X.shape} and y of {y.shape}; give a y per row")
+    columns = (*table.columns, *matrix_table(y.reshape(-1, 1), source).columns)
+    return replace(table, names=(*table.names, "y"), columns=columns, label="y")
 
 
 def _read_json(data: bytes, source: str) -> Table:
