@@ -8,7 +8,7 @@ from bench.figures import Entry
 from bench.report import duration, table
 
 TOLERANCE = 1.25
-_EXPERIMENTS = {"ridge", "label_value"}  # these measure losses, and not time
+_EXPERIMENTS = {"ridge", "label_value", "wide_value"}  # these measure losses, and not time
 _YARDSTICKS = ("X.T @ X", "X @ v", "plain NumPy", "pandas.read_csv", "NumPy leverage sampling")
 
 

@@ -78,6 +78,19 @@ def labelled_tables(folder: Path | None) -> list[Dataset]:
     return found or list(_generated_tables())
 
 
+def vector_sets(folder: Path | None) -> list[Dataset]:
+    """Every .npz in or below the folder that holds vectors `X` and labels `y`."""
+    found = []
+    for path in sorted(folder.rglob("*.npz")) if folder else ():
+        with np.load(path) as stored:
+            if {"X", "y"} <= set(stored):
+                found.append(Dataset(path.stem, stored["X"].astype(np.float32), stored["y"]))
+    if found:
+        return found
+    X = generated_embeddings(3000, 256)
+    return [Dataset("embeddings (generated)", X, generated_labels(X))]
+
+
 def _generated_tables() -> Iterator[Dataset]:
     X = generated_pool(5000, 12)
     yield Dataset("heavy tails (generated)", X, generated_labels(X))

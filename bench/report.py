@@ -6,8 +6,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bench import figures
 from bench.figures import Entry
+from bench.label_value import WIDE_BUDGETS
 
 
 def table(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
@@ -66,6 +69,14 @@ def label_tables(found: dict[str, Any]) -> Iterator[str]:
         yield table([title, *figures.BUDGET_NAMES], lines)
 
 
+def wide_tables(found: dict[str, dict[str, list[float]]]) -> Iterator[str]:
+    names = next(iter(found.values()))
+    means = {name: np.mean([own[name] for own in found.values()], axis=0) for name in names}
+    for title, figures_of_set in ({"mean": means} | found).items():
+        lines = [[name, *(f"{v:.3f}" for v in own)] for name, own in figures_of_set.items()]
+        yield table([f"R², {title}", *(f"{size} labels" for size in WIDE_BUDGETS)], lines)
+
+
 def plot_for(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any] | None:
     group, info = entries[0]["group"], entries[0]["extra_info"]
     if group.startswith("One draw"):
@@ -94,6 +105,8 @@ def sections(run: dict[str, Any], folder: Path) -> Iterator[str]:
         yield f"## {group}"
         if "label_value" in (info := own[0]["extra_info"]):
             yield from label_tables(info["label_value"])
+        elif "wide_value" in info:
+            yield from wide_tables(info["wide_value"])
         else:
             yield from map(ridge_table, own) if "ridge" in info else [timings(own)]
         if plot := plot_for(own, machine):

@@ -1,10 +1,13 @@
 """The model that the labels buy, and the time that the estimator takes."""
 
+from functools import partial
+
+import numpy as np
 import pytest
 
 import gpuvol
 from bench import datasets, label_value
-from gpuvol.evaluation.generated import generated_labels
+from gpuvol.evaluation.generated import generated_embeddings, generated_labels
 
 
 @pytest.mark.parametrize(("refine", "limit"), [(False, 3), (True, 5)])
@@ -19,6 +22,16 @@ def test_estimator(race, msd, refine, limit):
     race.at_most(limit, "X.T @ X")
 
 
+@pytest.mark.slow
+def test_estimator_at_width(race):
+    X, model = generated_embeddings(200_000, 768, np.float32), gpuvol.VolumeRegressor(200)
+    fit = partial(model.fit, X, generated_labels(X))
+    group = "VolumeRegressor(200).fit at 200,000 × 768 (generated)"
+    race.run(group, "float32", fit, {"X.T @ X": lambda: X.T @ X})
+    race.at_most(3, "X.T @ X")
+    race.memory_at_most(600, fit)
+
+
 @pytest.mark.filterwarnings("ignore")
 def test_label_for_label(race, request, quick):
     tables = datasets.labelled_tables(request.config.getoption("--data"))
@@ -27,6 +40,19 @@ def test_label_for_label(race, request, quick):
         "Label for label (the time is the whole experiment's)",
         f"{len(tables)} tables",
         lambda: race.info.update(label_value=label_value.run(tables, n_runs)),
+        most_rounds=1,
+        warm=True,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_label_for_label_on_vectors(race, request):
+    sets = datasets.vector_sets(request.config.getoption("--data"))
+    race.run(
+        "Label for label on vectors (the time is the whole experiment's)",
+        f"{len(sets)} sets",
+        lambda: race.info.update(wide_value=label_value.run_wide(sets, 5)),
         most_rounds=1,
         warm=True,
     )

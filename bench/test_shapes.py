@@ -1,6 +1,5 @@
 """One draw from raw X beside ``X.T @ X``, from MSD's width to embeddings and sparse rows."""
 
-import tracemalloc
 from functools import lru_cache
 
 import numpy as np
@@ -49,11 +48,7 @@ def test_shape(race, name, lam):
     race.run(group, f"{label}, s = {size}, λ = {lam}", draw, {FLOOR: lambda: X.T @ X})
     race.at_most(targets[lam], FLOOR)
     if name == "768":
-        tracemalloc.start()
-        draw()
-        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
-        tracemalloc.stop()
-        race.target("extra peak MB ≤ 500", megabytes, megabytes <= 500)
+        race.memory_at_most(500, draw)
 
 
 @pytest.mark.parametrize("name", cases("msd", "768"))

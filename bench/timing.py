@@ -1,5 +1,6 @@
 """Time a subject in turn with its rivals, so that a noisy machine slows them all alike."""
 
+import tracemalloc
 from collections.abc import Callable, Mapping
 from statistics import median
 from time import perf_counter, sleep
@@ -58,6 +59,13 @@ class Race:
     def at_most(self, times: float, rival: str) -> None:
         ratio = self.seconds / self.info["rivals"][rival]
         self.target(f"time ÷ {rival} ≤ {times:g}", ratio, ratio <= times)
+
+    def memory_at_most(self, limit: float, job: Job) -> None:
+        tracemalloc.start()
+        job()
+        megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        self.target(f"extra peak MB ≤ {limit:g}", megabytes, megabytes <= limit)
 
     def at_least(self, times: float, rival: str) -> None:
         speedup = self.info["rivals"][rival] / self.seconds
