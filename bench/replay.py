@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.pools import ResidentPool
+from gpuvol.host.linalg import inverse_root
 from gpuvol.inputs.problems import plan_for
 from gpuvol.runtime.arrays import Positions, precision_of
 from gpuvol.runtime.threads import own_threads
 
-_MATRICES_FOR_THE_HOST = {"algebra.get", "block.take", "block.gram"}
+_MATRICES_FOR_THE_HOST = {"algebra.get", "block.take", "block.gram", "algebra.forms"}
 
 Answer = Callable[[str, tuple[Any, ...], dict[str, Any]], Any]
 
@@ -35,6 +36,8 @@ class _Device:
 
 def _copied(result: Any, call: str) -> Any:
     """What the host gets is copied, as by a download. Of the rest only the shape is kept."""
+    if isinstance(result, int):
+        return result
     if isinstance(result, tuple):
         return tuple(_copied(part, call) for part in result)
     if result.ndim == 1 or call in _MATRICES_FOR_THE_HOST:
@@ -57,6 +60,8 @@ class Recording:
             if call == "block.batches":
                 real["batches"] = result
                 return _Device("batches", record)
+            if call == "batches.sweep":
+                self._stage_sums = result[0][[stage.start for stage in given[0]]]
             self.calls.append((call, _copied(result, call)))
             return result
 
@@ -71,6 +76,9 @@ class Recording:
             recorded, result = next(calls)
             if recorded != call:
                 raise RuntimeError(f"the draw called {call} where {recorded} was recorded")
+            if call == "batches.sweep":  # midway, the host factors a matrix for each stage
+                factors = [inverse_root(gram) for gram in self._stage_sums.copy()]
+                return result[0], factors[0], result[2].copy()
             return _copied(result, call)
 
         return self._draw(recall)

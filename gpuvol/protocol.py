@@ -12,9 +12,11 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
 
+from gpuvol.host.algebra import Windows
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.moments import Moments, Projection, Scaling
+from gpuvol.runtime.progress import Report
 
 Summary = TypeVar("Summary")
 Held: TypeAlias = Any  # a matrix that only its `Algebra` may look into
@@ -33,6 +35,8 @@ class Algebra(Protocol):
     Of a `symmetric` one, only what `plus_gram` fills is read: at least the upper triangle.
     """
 
+    n_redone: int  # windows whose factorization failed there, and was left to the host
+
     def put(self, matrix: Floats) -> Held:
         """The result may share the argument's memory."""
 
@@ -42,10 +46,7 @@ class Algebra(Protocol):
 
     def diagonal(self, matrix: Held) -> Floats: ...
 
-    def row_dots(self, left: Held, right: Held) -> Floats: ...
-
-    def add(self, target: Held, other: Held) -> Held:
-        """In place."""
+    def squared_norms(self, rows: Held) -> Floats: ...
 
     def product(self, left: Held, right: Held) -> Held: ...
 
@@ -53,15 +54,27 @@ class Algebra(Protocol):
         """left · rightᵀ"""
 
     def subtract_product(self, target: Held, left: Held, right: Held) -> Held:
-        """target −= leftᵀ · right"""
+        """target −= leftᵀ · right. If those are one matrix, `target` must be symmetric."""
 
     def plus_gram(self, symmetric: Held, rows: Held, *, in_place: bool = False) -> Held:
         """symmetric + rowsᵀ · rows"""
 
     def times_symmetric(self, rows: Held, symmetric: Held) -> Held: ...
 
-    def solve(self, symmetric: Held, rows: Held) -> tuple[Held, Floats]:
-        """G⁻¹x and xᵀG⁻¹x for each row x. The latter is enormous if x is outside G's range."""
+    def accumulate(self, stack: Held, bases: Held, base_of: Positions) -> Held:
+        """In place and in turn, add ``bases[base_of[k]]`` to matrix k, or for -1 the one before."""
+
+    def forms(self, stack: Held, rows: Held, windows: Windows) -> Floats:
+        """For each ticking row x, a line with xᵀz and zᵀ · high · z, where z = low⁻¹x.
+
+        The first is enormous if x is outside the range of the low matrix.
+        """
+
+    def spare_bytes(self) -> int:
+        """Of this memory."""
+
+    def stack_height(self, order: int) -> int:
+        """How many more matrices are best held at once."""
 
 
 class Weights(Protocol):
@@ -81,13 +94,17 @@ class Batches(Protocol):
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Held:
         """One Gram matrix for each batch, stacked."""
 
-    def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
-        """The rows x whose first odds are at most ‖x · basis · factor‖²."""
+    def suspects(self, stages: Sequence[range], basis: Floats | None, factors: Floats) -> Positions:
+        """The rows x whose first odds are at most ‖x · basis · their stage's factor‖²."""
 
-    def try_rows(
-        self, batches: range, basis: Floats | None, factor: Floats | None
-    ) -> tuple[Held, Positions]:
-        """Both of those, for a sweep through all the batches. No factor means no suspects."""
+    def sweep(
+        self, stages: Sequence[range], basis: Floats | None, regularizer: Floats, report: Report
+    ) -> tuple[Held, Floats, Positions]:
+        """The running sums of the regularizer and the batches' Gram matrices, and the suspects.
+
+        A stage's factor is the inverse root of the sum before it. The first is returned too.
+        `report` gets the share of the rows that each step has tried.
+        """
 
 
 class Removals(Protocol):
@@ -137,9 +154,6 @@ class Block(Protocol):
         """The rows times a matrix of few columns."""
 
     def gram(self, basis: Floats | None) -> Floats: ...
-
-    def grams(self, groups: Sequence[Positions], basis: Floats | None) -> Held:
-        """One Gram matrix for each group of rows, stacked."""
 
     def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
         """Both from one pass, or None where that gains nothing."""

@@ -5,12 +5,5 @@ __global__ void __launch_bounds__(THREADS)
     batch_labels(int64 key, int64 start, int64 n_rows, const double* __restrict__ edges,
                  int n_edges, int* __restrict__ labels) {
   const int64 row = global_thread();
-  if (row >= n_rows) return;
-  const double level = first_tick(key, start + row);
-  int low = 0, high = n_edges;
-  while (high - low > 1) {
-    const int middle = (low + high) / 2;
-    (edges[middle] <= level ? low : high) = middle;
-  }
-  labels[row] = low;
+  if (row < n_rows) labels[row] = place_among(edges, n_edges, first_tick(key, start + row));
 }

@@ -11,22 +11,20 @@ struct Scaled : Matrix<T> {
   }
 };
 
-// For rows[0] to rows[n_rows - 1], or if not has_rows, for the first n_rows.
+// Each run of rows has its own scales, factor and margin.
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 4)
-    bounds(const T* data, int64 row_stride, int64 column_stride, int n_columns,
-           const int64* __restrict__ rows, int has_rows, int64 n_rows, const T* __restrict__ scales,
-           const float* __restrict__ factor, int order, int triangular, double gamma, double margin,
+    bounds(MATRIX_PARAMETERS, const int64* rows, const int64* ends, const int64* blocks, int n_runs,
+           const T* __restrict__ scales, const float* __restrict__ factors, int order,
+           int triangular, double gamma, const double* __restrict__ margins,
            double* __restrict__ out) {
   constexpr double TINY = 1e-12;
-  const Scaled<T> X{{data, row_stride, column_stride, n_columns}, scales};
-  const int64 first = int64(blockIdx.x) * THREADS;
-  const auto row_of = [=](int r) {
-    return first + r >= n_rows ? -1 : has_rows ? rows[first + r] : first + r;
-  };
+  const Tile tile(rows, ends, blocks, n_runs);
+  const Scaled<T> X{{MATRIX_FIELDS}, scales + tile.run * n_columns};
+  const float* factor = factors + int64(tile.run) * n_columns * order;
   float length;
-  const float product = tile_leverage(X, row_of, factor, order, triangular, &length);
-  const double error = (1 + gamma) * margin * sqrt(double(length)) + TINY;
+  const float product = tile_leverage(X, tile, factor, order, triangular, &length);
+  const double error = (1 + gamma) * margins[tile.run] * sqrt(double(length)) + TINY;
   const double root = (1 + gamma) * (sqrt(double(product)) + error);
-  if (global_thread() < n_rows) out[global_thread()] = root * root;
+  if (tile(threadIdx.x) >= 0) out[tile.first + threadIdx.x - ends[0]] = root * root;
 }

@@ -11,12 +11,12 @@ __device__ constexpr int fewest_blocks(int width) { return width > 4 ? 3 : 4; }
 // v is n_draws by d, h is n_draws by n_rows, and sums is n_draws by gridDim.x.
 template <typename T, int WIDTH>
 __global__ void __launch_bounds__(THREADS, fewest_blocks(WIDTH))
-    downdate(const T* data, int64 row_stride, int64 column_stride, int n_columns, int64 n_rows,
+    downdate(MATRIX_PARAMETERS, int64 n_rows,
              const double* __restrict__ v, int n_draws, double* __restrict__ h,
              double* __restrict__ sums) {
   __shared__ double warp_sums[WIDTH][THREADS / WARP];
   __shared__ bool wanted[THREADS];
-  const Matrix<T> X{data, row_stride, column_stride, n_columns};
+  const Matrix<T> X{MATRIX_FIELDS};
   const int64 first = int64(blockIdx.x) * THREADS;
   const int thread = threadIdx.x, count = n_rows - first < THREADS ? int(n_rows - first) : THREADS;
 

@@ -8,23 +8,23 @@ constexpr int TILE = 48;  // gpuvol/backends/cuda/launch.py agrees
 constexpr int STEP = 16;  // rows in shared memory at once
 constexpr int DOWN = 16, ACROSS = THREADS / DOWN;  // threads, so each sums 3 x 6 entries
 
-// Piece p is rows[cuts[p]] up to rows[cuts[p + 1]]. `parts` is n_pieces by d by d.
+// Piece p is rows[cuts[2p]] up to rows[cuts[2p + 1]]. `parts` is n_pieces by d by d.
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 4)
-    grams(const T* data, int64 row_stride, int64 column_stride, int n_columns,
+    grams(MATRIX_PARAMETERS,
           const int64* __restrict__ rows, const int64* __restrict__ cuts,
           double* __restrict__ parts) {
   __shared__ double left[STEP][TILE], right[STEP][TILE];
-  const Matrix<T> X{data, row_stride, column_stride, n_columns};
+  const Matrix<T> X{MATRIX_FIELDS};
   const int n_tiles = (n_columns + TILE - 1) / TILE, n_pairs = n_tiles * (n_tiles + 1) / 2;
-  const int64 piece = blockIdx.x / n_pairs, stop = cuts[piece + 1];
+  const int64 piece = blockIdx.x / n_pairs, stop = cuts[2 * piece + 1];
   int top = blockIdx.x % n_pairs, side = 0;
   while (top > side) top -= ++side;  // the pairs with top <= side, column by column
   top *= TILE, side *= TILE;
 
   const int i = threadIdx.x / ACROSS, j = threadIdx.x % ACROSS;
   double sums[TILE / DOWN][TILE / ACROSS] = {};
-  for (int64 first = cuts[piece]; first < stop; first += STEP) {
+  for (int64 first = cuts[2 * piece]; first < stop; first += STEP) {
     __syncthreads();  // everyone has finished with the last rows
     for (int index = threadIdx.x; index < STEP * TILE; index += THREADS) {
       const int r = index / TILE, c = index % TILE;

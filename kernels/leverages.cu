@@ -5,10 +5,10 @@
 // but the first find it in L2. `out` is n_factors by n_rows.
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 3)
-    leverages(const T* data, int64 row_stride, int64 column_stride, int n_columns, int64 n_rows,
+    leverages(MATRIX_PARAMETERS, int64 n_rows,
               const double* __restrict__ factors, int n_factors, int order, int triangular,
               double* __restrict__ out) {
-  const Matrix<T> X{data, row_stride, column_stride, n_columns};
+  const Matrix<T> X{MATRIX_FIELDS};
   const int64 which = blockIdx.x % n_factors, first = int64(blockIdx.x / n_factors) * THREADS;
   const auto row_of = [=](int r) { return first + r < n_rows ? first + r : -1; };
   const double* factor = factors + which * n_columns * order;

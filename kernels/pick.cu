@@ -80,11 +80,11 @@ __device__ inline int64 take_row(double* h, int64 n_rows, double* sums, double u
 // `work` has room for two vectors of that order, in global memory so that nothing limits d.
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 4)
-    pick(const T* data, int64 row_stride, int64 column_stride, int n_columns, int64 n_rows,
+    pick(MATRIX_PARAMETERS, int64 n_rows,
          const double* __restrict__ basis, int has_basis, int order, int64 step,
          const int64* __restrict__ keys, bool* alive, double* h, double* sums, double* Z, double* v,
          double* work) {
-  const Matrix<T> X{data, row_stride, column_stride, n_columns};
+  const Matrix<T> X{MATRIX_FIELDS};
   const int64 draw = blockIdx.x;
   const int thread = threadIdx.x;
   h += draw * n_rows, sums += draw * ((n_rows + THREADS - 1) / THREADS);

@@ -1,4 +1,4 @@
-// Add up the pieces that `grams` left for each group, and mirror them into whole matrices.
+// Add the pieces that `grams` left to each group's matrix, and mirror them to make it whole.
 #include "common.cuh"
 
 // Group g has the pieces from firsts[g] up to firsts[g + 1]. `out` is n_groups by d by d.
@@ -13,6 +13,6 @@ __global__ void __launch_bounds__(THREADS)
     for (int64 piece = firsts[group]; piece < firsts[group + 1]; ++piece) {
       sum += parts[piece * d * d + place];
     }
-    out[index] = sum;
+    out[index] += sum;
   }
 }

@@ -73,3 +73,19 @@ __device__ Real tile_leverage(Rows X, RowOf row_of, const Real* factor, int orde
   }
   return total;
 }
+
+// A block's share of a list of rows that comes in runs, each with a factor of its own.
+struct Tile {
+  const int64* __restrict__ rows;  // null for the rows themselves
+  int64 first, stop;
+  int run;
+
+  // Run k has the blocks from blocks[k] on, and the places from ends[k] up to ends[k + 1].
+  __device__ Tile(const int64* rows, const int64* ends, const int64* blocks, int n_runs)
+      : rows(rows), run(place_among(blocks, n_runs, int64(blockIdx.x))) {
+    first = ends[run] + (blockIdx.x - blocks[run]) * THREADS, stop = ends[run + 1];
+  }
+  __device__ int64 operator()(int r) const {
+    return first + r >= stop ? -1 : rows ? rows[first + r] : first + r;
+  }
+};

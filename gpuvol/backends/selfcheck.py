@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuvol.host.algebra import Windows
 from gpuvol.protocol import Block
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.clocks import Clocks, uniform
+from gpuvol.runtime.moments import Scaling
+from gpuvol.runtime.progress import silent
 
 SHAPES = ((131, 1), (300, 8), (389, 53))  # ragged against every tile
 _START, _STEPS = 1 << 33, range(6)
@@ -16,17 +19,20 @@ _START, _STEPS = 1 << 33, range(6)
 def check(
     make_block: Callable[[Any, int], Block], shapes: tuple[tuple[int, int], ...] = SHAPES
 ) -> dict[str, bool]:
-    """Whether each kernel agreed on every shape, in both storage types."""
+    """Whether each kernel agreed on every shape, in each storage type."""
     verdicts: dict[str, bool] = {}
     for shape in shapes:
-        for dtype in (np.float32, np.float64):
+        for dtype in (np.float16, np.float32, np.float64):
             rng = np.random.default_rng(0)
             stored = rng.standard_t(5, shape).astype(dtype)
             mixing = rng.normal(size=(shape[1], shape[1])) + 3 * shape[1] * np.eye(shape[1])
-            basis = None if dtype is np.float32 else mixing
+            basis = mixing if dtype is np.float64 else None
             comparisons = _comparisons(make_block(stored, _START), stored.astype(np.float64), basis)
-            for kernel, found, expected in comparisons:
-                verdicts[kernel] = verdicts.get(kernel, True) and _agree(found, expected)
+            try:
+                for kernel, found, expected in comparisons:
+                    verdicts[kernel] = verdicts.get(kernel, True) and _agree(found, expected)
+            except np.linalg.LinAlgError:  # the sums were no Gram matrices
+                verdicts["accumulate"] = False
     return verdicts
 
 
@@ -44,12 +50,9 @@ def _comparisons(block: Block, X: Floats, basis: Floats | None) -> Iterator[tupl
     yield "gram", block.gram(basis), Y.T @ Y
     yield "leverages", block.leverages(root if basis is None else basis @ root), leverages
 
-    groups = [np.arange(1, len(X), 2), np.arange(0), np.arange(len(X))[::-3].copy()]
-    expected = np.array([Y[rows].T @ Y[rows] for rows in groups])
-    yield "grams", block.algebra.get(block.grams(groups, basis)), expected
-    rows = block.fetch(np.arange(5), basis)
-    gram = block.algebra.plus_gram(block.algebra.put(Y[5:].T @ Y[5:]), rows)
-    yield "solve", block.algebra.solve(gram, rows)[1], leverages[:5]
+    scaling = Scaling(np.arange(X.shape[1])[::2].copy(), X[0, ::2], 1 + np.abs(X[1, ::2]))
+    view = block.view(np.arange(1, len(X), 2), scaling)
+    yield "views", view.take(np.arange(view.shape[0])), scaling.applied(X[1::2])
     weights = block.weights(root if basis is None else basis @ root, exact=False)
     drawn, bounds = weights.at(np.linspace(0, weights.total, 99, endpoint=False))
     yield "bounds", bounds, np.clip(bounds, leverages[drawn], 1.01 * leverages[drawn])
@@ -58,9 +61,33 @@ def _comparisons(block: Block, X: Floats, basis: Floats | None) -> Iterator[tupl
     levels = clocks.first_ticks(_START, _START + len(X))
     batches = block.batches(clocks, edges)
     yield "batch_labels", batches.rows(2), np.flatnonzero((levels >= 0.1) & (levels < 0.5))
-    passes = clocks.first_odds(_START + np.arange(len(X))) <= 4 * leverages
-    suspects = np.sort(batches.try_rows(range(1, 4), basis, 2 * root)[1])
-    yield "first_trials", suspects, np.flatnonzero(passes & (levels >= 0.1) & (levels < 1))
+    ridge = np.diag(np.square(Y).mean(axis=0))
+    sums = np.array([ridge + Y[levels < e].T @ Y[levels < e] for e in edges])
+    yield "grams", block.algebra.get(batches.grams([3, 1], basis)), np.diff(sums, axis=0)[[3, 1]]
+    stages = range(1, 3), range(3, 4)
+    stack = batches.sweep(stages, basis, ridge, silent)[0]
+    yield "accumulate", block.algebra.get(stack), sums
+    odds = clocks.first_odds(_START + np.arange(len(X))) / np.where(levels < 0.5, 4, 9)
+    suspects = np.sort(batches.suspects(stages, basis, np.array([2 * root, 3 * root])))
+    yield (
+        "first_trials",
+        suspects,
+        np.flatnonzero((odds <= leverages) & (levels >= 0.1) & (levels < 1)),
+    )
+
+    sure = np.arange(len(X)) % [[3], [7]] == 0
+    windows = Windows(
+        np.array([1, 3]), np.array([3, 4]), sure, ~sure, *np.array([[4, 0, 9], [0, 2, 3]])
+    )
+    found = block.algebra.forms(stack, block.fetch(np.arange(len(X)), basis), windows)
+    yield "forms", block.algebra.n_redone, 0
+    for w, x, own in zip([0, 0, 1], Y[windows.ticking], found, strict=True):
+        z = np.linalg.solve(sums[windows.low[w]] + Y[sure[w]].T @ Y[sure[w]], x)
+        yield (
+            "forms",
+            own,
+            [x @ z, z @ sums[windows.high[w]] @ z + np.square(Y[~sure[w]] @ z).sum()],
+        )
 
     for n_draws in (1, 3, 35):
         removals = block.removals(np.ones(len(X), dtype=bool), np.arange(n_draws), basis)

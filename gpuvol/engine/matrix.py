@@ -54,21 +54,28 @@ class Rowwise(ABC):
     def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels: ...
 
     def grams(self, groups: Sequence[Rows], basis: Floats | None) -> Floats:
-        return self.try_rows(groups, basis, None, None)[0]
+        order = self.shape[1] if basis is None else basis.shape[1]
+        self.try_rows(groups, basis, grams := np.empty((len(groups), order, order)))
+        return grams
 
     def try_rows(
         self,
         groups: Sequence[Rows],
         basis: Floats | None,
-        factor: Floats | None,
-        odds_of: Callable[[Positions], Floats] | None,
-    ) -> tuple[Floats, Positions]:
-        """Each group's Gram matrix, and the rows whose leverage reaches their odds."""
+        grams: Floats,
+        trial: tuple[Floats, Callable[[Positions], Floats]] | None = None,
+        onto: Floats | None = None,
+    ) -> Positions:
+        """Fill in each group's Gram matrix, or with `onto` their running sums from that on.
+
+        A `trial` is a factor and the rows' odds. Those whose leverage reaches them are returned.
+        """
+        factor, odds_of = trial or (None, None)
         kernels = self._kernels(basis, factor, sum(map(len, groups)))
         pieces = [
             (group, rows[span])
             for group, rows in enumerate(groups)
-            for span in spans(len(rows), self._piece)
+            for span in spans(len(rows), self._piece) or [slice(0, 0)]
         ]
 
         def work_on(piece: tuple[int, Rows]) -> tuple[Floats, Positions]:
@@ -82,13 +89,21 @@ class Rowwise(ABC):
             return gram, rows[hopeful[odds[hopeful] <= kernels.leverages(rows[hopeful])]]
 
         results = parallel_map(work_on, pieces, work=self.row_work * sum(map(len, groups)))
-        grams, passed = np.zeros((len(groups), kernels.order, kernels.order)), [NO_ROWS]
+        passed, last = [NO_ROWS], -1
         with np.errstate(all="ignore"):  # callers look for overflow and NaN in the result
             for (group, read), (gram, rows) in zip(pieces, results, strict=True):
-                grams[group] += gram
+                if group == last or onto is not None:
+                    np.add(
+                        gram,
+                        onto if last < 0 and onto is not None else grams[last],
+                        out=grams[group],
+                    )
+                else:
+                    grams[group] = gram
+                last = group
                 passed.append(rows)
                 rows_read(len(read))
-        return grams, np.concatenate(passed)
+        return np.concatenate(passed)
 
     def leverages(self, rows: Rows, factor: Floats) -> Floats:
         return self._for_each(rows, self._kernels(None, factor, 0).leverages)
@@ -115,7 +130,7 @@ class Matrix(Rowwise):
         self.shape, self.is_wide = array.shape, array.shape[1] >= WIDE
         self.has_cheap_bounds = self.is_wide
         self.row_work = (array.shape[1] + 16) ** 2 // 2
-        self._piece = max(2048, (1 << 26) // self.row_work)
+        self._piece = max(4096, (1 << 26) // self.row_work)
 
     @property
     def source(self) -> Source:

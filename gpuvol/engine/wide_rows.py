@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from gpuvol.engine.simd import LANES
 from gpuvol.engine.source import OverArray, Source, gather, load_row, prefetch_row
+from gpuvol.host import blas
 from gpuvol.host.linalg import through
 from gpuvol.host.single import SingleFactor
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
@@ -15,7 +16,7 @@ from gpuvol.runtime.jit import compiled
 WIDE = 192  # columns
 NARROW_FROM = 100  # rows for each column, to pay for an eigendecomposition
 _STRIP = 128
-_CACHED_ROWS = 512
+_CACHED_ROWS, _SUMMED_ROWS = 512, 384
 
 
 class BlasKernels(OverArray):
@@ -42,10 +43,13 @@ class BlasKernels(OverArray):
         return out
 
     def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
-        values = self._load(rows)
-        with np.errstate(all="ignore"):
-            values = values if self._basis is None else values @ self._basis
-            gram = values.T @ values
+        gram = np.zeros((self.order, self.order))
+        for span in spans(len(rows), _SUMMED_ROWS):
+            with np.errstate(all="ignore"):
+                values = self._load(rows[span])
+                values = values if self._basis is None else values @ self._basis
+            blas.add_gram(gram, np.ascontiguousarray(values))
+        blas.mirror(gram)
         return gram, self.bounds(rows) if self._single else np.full(len(rows), np.inf)
 
     def leverages(self, rows: Rows) -> Floats:

@@ -63,13 +63,6 @@ def inverse_root(gram: Floats) -> Floats:
     return lapack.dtrtri(cholesky(gram).T, lower=True, overwrite_c=True)[0].T
 
 
-def solve_rows(gram: Floats, rows: Floats) -> Floats:
-    """gram⁻¹ x for each row x."""
-    # Left to copy and tidy the matrix itself, SciPy takes half as long again.
-    lower, failed = lapack.dpotrf(gram.copy().T, lower=True, clean=False, overwrite_a=True)
-    return lapack.dpotrs(cholesky(gram).T if failed else lower, rows.T, lower=True)[0].T
-
-
 def squared_norms(rows: Floats) -> Floats:
     return np.einsum("ij,ij->i", rows, rows)
 

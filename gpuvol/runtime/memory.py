@@ -13,6 +13,17 @@ def block_rows(n_columns: int) -> int:
     return max(BLOCK_BYTES // (8 * n_columns), 1)
 
 
+def least_working_bytes(n_rows: int, n_columns: int) -> int:
+    """What a ridge draw holds beside X when it is most sparing.
+
+    That is the sorted rows, the matrices of the last removals, and for each doubling of the rows
+    a Gram matrix and some suspects. With more columns than rows it works in the rows' span.
+    """
+    order = min(n_rows, n_columns)
+    n_doublings = (n_rows // (10 * max(order, 1))).bit_length()
+    return 48 * n_rows + 8 * order**2 * (5 * n_doublings + 16)
+
+
 def available_bytes() -> int:
     import psutil
 
@@ -25,10 +36,14 @@ def fits(n_bytes: float) -> bool:
 
 def require(n_bytes: float, purpose: str, cure: str) -> None:
     if not fits(n_bytes):
-        raise TooLargeError(
-            f"{purpose} needs about {format_bytes(n_bytes)} of memory, but "
-            f"{format_bytes(available_bytes())} is available; {cure}"
-        )
+        raise too_large(n_bytes, available_bytes(), purpose, cure)
+
+
+def too_large(needed: float, available: float, purpose: str, cure: str) -> TooLargeError:
+    return TooLargeError(
+        f"{purpose} needs about {format_bytes(needed)} of memory, but "
+        f"{format_bytes(available)} is available; {cure}"
+    )
 
 
 def format_bytes(n_bytes: float) -> str:

@@ -3,7 +3,7 @@
 Give every row a Poisson clock. At each tick the row is tried, and removed with probability
 h = 1 − leverage. Each row alive is equally likely to tick next, so this is the paper's loop,
 but all first ticks are known ahead and nearly all of them remove their row. `sweep` finds the
-few that may not, and `settle` follows those in time order. The clocks are memoryless, so
+few that may not, and `settle` follows those. The clocks are memoryless, so
 other trials can finish from the rows alive when they stop.
 """
 
@@ -19,7 +19,7 @@ from gpuvol.runtime.progress import Report
 from gpuvol.sampling.batched import schedule as schedules
 from gpuvol.sampling.batched.schedule import Schedule
 from gpuvol.sampling.batched.settle import STILL_ALIVE, Suspects, Timeline, settle
-from gpuvol.sampling.batched.sweep import Swept, grams_of, grams_of_pieces, sweep
+from gpuvol.sampling.batched.sweep import Swept, grams_of, sweep, unticked_at
 from gpuvol.sampling.bundles import RowSource, remove_in_bundles
 from gpuvol.sampling.preparation.first_pass import first_pass
 from gpuvol.sampling.preparation.prepared import Prepared, whiten
@@ -80,9 +80,9 @@ def in_batches(
         alive = alive_when_clocks_stop(problem, coordinates, clocks, schedule, swept, size)
         if len(alive) > size:
             source, root = swept.source, None
-            if schedule.hands_over:
+            if schedule.hands_over and coordinates.order >= schedules.BUNDLES_FROM:
                 root = _root_at_horizon(swept, alive, clocks, schedule)
-            elif not schedule.in_place:
+            elif not (schedule.in_place or schedule.hands_over):
                 source = RowSource.on_host(alive, coordinates.convert(problem.pool.take(alive)))
             del swept  # with many columns, its Gram matrices are most of a draw's memory
             alive = _finish(
@@ -114,14 +114,11 @@ def alive_when_clocks_stop(
     tried = first_ticks >= schedule.horizon
     positions = swept.positions[tried]
     suspects = Suspects(positions, swept.source.fetch(positions), first_ticks[tried])
-    # Times of removal matter if the draw may end before the horizon. Asking for them also
-    # settles everything in one pass, which suits a pool that is costly to read.
-    exact_times = np.count_nonzero(~tried) < size or not schedule.in_place
-    grams_between = partial(grams_of_pieces, problem.pool, coordinates, clocks, schedule, swept)
-    timeline = Timeline(
-        swept.source.algebra, coordinates.order, schedule.edges, swept.unticked, grams_between
-    )
-    removed_at = settle(suspects, clocks.key, timeline, exact_times=bool(exact_times))
+    read = partial(unticked_at, problem.pool, coordinates.basis, clocks, schedule.edges, swept)
+    sums = swept.unticked, swept.last_factor
+    timeline = Timeline(swept.source.algebra, schedule.edges, *sums, read, not schedule.in_place)
+    # Times of removal matter only if the draw may end before the horizon.
+    removed_at = settle(suspects, clocks.key, timeline, exact_times=bool((~tried).sum() < size))
     if schedule.hands_over:
         alive = ~tried
         alive[tried] = removed_at == STILL_ALIVE

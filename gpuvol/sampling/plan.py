@@ -118,20 +118,37 @@ class Plan:
 
     def _schedule(self, problem: Problem, size: int) -> Schedule | None:
         """None unless the draw is to go in batches."""
-        schedule = _batches(problem, size) if self._method(problem, size) == "fastregvol" else None
-        if schedule:
-            d, cure = problem.pool.n_columns, "use method='sequential', or fewer columns"
-            memory.require(schedule.working_bytes(d), f"fastregvol on {d:,} columns", cure)
+        if self._method(problem, size) != "fastregvol":
+            return None
+        pool, schedule = problem.pool, _batches(problem, size)
+        purpose = f"fastregvol on {pool.n_columns:,} columns{' on the GPU' * pool.on_gpu}"
+        cure = "use fewer columns"
+        if (spare := _spare_bytes(pool)) < 0:
+            cure += ", or backend='numpy'" if pool.on_gpu else ", or method='sequential'"
+            least = memory.least_working_bytes(pool.n_rows, pool.n_columns)
+            raise memory.too_large(least, least + spare, purpose, cure)
+        if schedule and not pool.resident:
+            memory.require(schedule.streamed_bytes(pool.n_columns), purpose, cure)
         return schedule
+
+
+def _spare_bytes(pool: Pool) -> float:
+    """Where the rows are, beyond the least that a draw needs."""
+    if not pool.resident:
+        return np.inf
+    least = memory.least_working_bytes(pool.n_rows, pool.n_columns)
+    if least <= memory.BLOCK_BYTES and not pool.on_gpu:
+        return np.inf  # asking would take longer than many a draw
+    return pool.as_block().algebra.spare_bytes() - least
 
 
 def fastest(problem: Problem, size: int) -> str:
     if problem.is_plain:
         return "forward"
-    pool, schedule = problem.pool, _batches(problem, size)
+    pool = problem.pool
     if not pool.resident or pool.sparse:
         return "fastregvol"
-    if schedule and not memory.fits(schedule.working_bytes(pool.n_columns)):
+    if not pool.on_gpu and _spare_bytes(pool) < 0:
         return "sequential"
     if pool.on_gpu or pool.n_columns >= BUNDLES_FROM:
         return "fastregvol"
@@ -142,8 +159,10 @@ def fastest(problem: Problem, size: int) -> str:
 
 def _batches(problem: Problem, size: int) -> Schedule | None:
     n, d = problem.n_candidates, problem.pool.n_columns
-    in_place = problem.pool.resident
-    return schedule_for(n, d, size, in_place=in_place) if n > handover_size(d) else None
+    if n <= handover_size(d):
+        return None
+    most = _spare_bytes(problem.pool) / (2 * 8 * d**2)  # the other half is for the rounds
+    return schedule_for(n, d, size, in_place=problem.pool.resident, most_batches=most)
 
 
 def _check_not_too_many(problem: Problem, size: int) -> None:

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gpuvol.backends.pools import StreamedPool
+from gpuvol.backends.readers import ArrayReader
 from gpuvol.inputs.given import recognize
 from gpuvol.inputs.problems import plan_for
+from gpuvol.runtime import memory
 from gpuvol.runtime.clocks import Clocks, tick_factor
 from gpuvol.runtime.progress import silent
 from gpuvol.sampling.batched import schedule
@@ -36,6 +39,41 @@ def test_same_rows_as_one_tick_at_a_time(home, monkeypatch, duration, size, lam,
         swept = sweep(problem.pool, prepared.coordinates, clocks, plan, silent)
         alive = alive_when_clocks_stop(problem, prepared.coordinates, clocks, plan, swept, size)
         assert alive.tolist() == alive_after_clocks(X, lam, keep, key, plan.horizon, size)
+
+
+def hard_case(seed):
+    """X, λ and the kept rows. By turns: twins, rare directions, and ill-conditioned columns."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_t(3, (rng.integers(100, 400), rng.integers(3, 9)))
+    if seed % 2:
+        X = X[rng.integers(12, size=len(X))]
+    if seed % 3 == 0:
+        X[:, :2] *= rng.random((len(X), 2)) < 0.02
+    if seed % 5 == 0:
+        X[:, -1] = X[:, -2] + 1e-5 * X[:, -1]
+    return (
+        X,
+        rng.choice([1e-6, 0.1, 30]),
+        rng.choice(len(X), rng.integers(4), replace=False).tolist(),
+    )
+
+
+@pytest.mark.parametrize("first", [0, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("streamed", [False, True])
+def test_rounds_agree_with_the_serial_walk(home, monkeypatch, streamed, first):
+    monkeypatch.setattr(memory, "BLOCK_BYTES", 4000)
+    for seed in range(first, 5 * first or 60, 1 if home.xp is np else 7):
+        monkeypatch.setattr(schedule, "_DURATION", [0.3, 1.4, 4][seed % 7 % 3])
+        X, lam, keep = hard_case(seed)
+        pool, size = recognize(home.put(X)).pool, [2, len(X) // 2][seed % 4 == 0]
+        if streamed:
+            pool = StreamedPool(ArrayReader(X), type(pool.as_block()))
+        prepared = plan_for(pool, lam=lam, keep=keep).prepare()
+        problem, clocks = prepared.problem, Clocks(seed, prepared.problem.keep)
+        plan = schedule.schedule_for(problem.n_candidates, X.shape[1], size, in_place=not streamed)
+        swept = sweep(problem.pool, prepared.coordinates, clocks, plan, silent)
+        alive = alive_when_clocks_stop(problem, prepared.coordinates, clocks, plan, swept, size)
+        assert alive.tolist() == alive_after_clocks(X, lam, keep, seed, plan.horizon, size), seed
 
 
 def test_clocks_are_uniform_and_independent():

@@ -6,6 +6,7 @@
 #pragma once
 #include <math.h>
 #include <setjmp.h>
+#include <string.h>
 #include <ucontext.h>
 
 #include <algorithm>
@@ -141,6 +142,8 @@ template <typename T>
 std::string type_name() {
   if constexpr (std::is_pointer_v<T>) {
     return "*" + type_name<std::remove_cv_t<std::remove_pointer_t<T>>>();
+  } else if constexpr (std::is_void_v<T>) {
+    return "void";
   } else if constexpr (std::is_same_v<T, bool>) {
     return "bool";
   } else {
@@ -155,6 +158,11 @@ std::string signature(void (*)(Parameters...)) {
 }
 
 }  // namespace harness
+
+static float __uint_as_float(unsigned bits) {
+  float value;
+  return memcpy(&value, &bits, sizeof value), value;
+}
 
 static void __syncthreads() { harness::wait(harness::State::at_barrier); }
 

@@ -3,15 +3,18 @@
 It is as unforgiving as CuPy where CuPy is, and more so where CuPy would corrupt memory: host
 and device arrays do not mix, nor do devices, and launches are checked against the C signature.
 Like CuPy it says nothing about NaN, bad matrices or indices out of range. `counts` tallies the
-device calls, and the ones among them that make the host wait.
+device calls, and the ones among them that make the host wait. `memory` has a limit, and the
+bytes in use now and at their peak.
 """
 
 import operator
 import threading
+import weakref
 from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.linalg
 
 from tests.support import harness
 
@@ -20,7 +23,8 @@ counts = Counter()
 _pool = SimpleNamespace(
     free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, free_all_blocks=lambda: None
 )
-_state = SimpleNamespace(free_bytes=8 << 30, threads=threading.local())
+memory = SimpleNamespace(limit=8 << 30, used=0, peak=0)
+_state = SimpleNamespace(threads=threading.local())
 
 
 class OutOfMemoryError(MemoryError):
@@ -53,10 +57,17 @@ def _data(value):
     raise TypeError(f"Unsupported type {type(value)}")
 
 
+def _free(n_bytes):
+    memory.used -= n_bytes
+
+
 def _allocated(data):
     counts["calls"] += 1
-    if data.nbytes > _state.free_bytes:
+    if memory.used + data.nbytes > memory.limit:
         raise OutOfMemoryError(f"Out of memory allocating {data.nbytes:,} bytes")
+    memory.used += data.nbytes
+    memory.peak = max(memory.peak, memory.used)
+    weakref.finalize(data if data.base is None else data.base, _free, data.nbytes)
     return ndarray(data, _current())
 
 
@@ -67,7 +78,9 @@ def _compute(function, *operands):
 
 def _in_place(function):
     def method(self, other):
-        _compute(function, self, other)
+        counts["calls"] += 1
+        with np.errstate(all="ignore"):
+            function(_data(self), _data(other))
         return self
 
     return method
@@ -84,7 +97,7 @@ class ndarray:
         for name in ("shape", "dtype", "strides", "size", "itemsize", "flags")
     )
     T = property(lambda self: ndarray(self._data.T, self.device.id))
-    __iadd__, __imul__ = _in_place(operator.iadd), _in_place(operator.imul)
+    __iadd__, __isub__, __imul__ = map(_in_place, (operator.iadd, operator.isub, operator.imul))
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -139,6 +152,9 @@ class ndarray:
 
     def reshape(self, shape):
         return ndarray(self._data.reshape(shape), self.device.id)
+
+    def view(self, dtype):
+        return ndarray(self._data.view(dtype), self.device.id)
 
     def max(self, axis):
         return _allocated(_data(self).max(axis=axis))
@@ -214,14 +230,11 @@ def searchsorted(a, v, side="left"):
     return _compute(lambda a, v: np.searchsorted(a, v, side), a, v)
 
 
-def _silently(function):
-    def garbage_on_failure(*operands):
-        try:
-            return function(*operands)
-        except np.linalg.LinAlgError:
-            return np.ones_like(operands[-1])
-
-    return lambda *operands: _compute(garbage_on_failure, *operands)
+def _cholesky(stack):
+    """As in LAPACK, a failure leaves the matrix half done, and finite."""
+    if stack.ndim > 2:
+        return np.array(list(map(_cholesky, stack)))
+    return scipy.linalg.lapack.dpotrf(stack, lower=True)[0].copy()
 
 
 class RawModule:
@@ -239,7 +252,7 @@ def _launch(kernel, grid, block, arguments):
     if n_blocks >= 1 << 31 or n_threads > 1024 or n_threads % 32:
         raise ValueError("invalid launch configuration")
     found = [_c_type(argument) for argument in arguments]
-    if found != kernel.parameters:
+    if len(found) != len(kernel.parameters) or not all(map(_suits, arguments, kernel.parameters)):
         raise TypeError(f"the kernel takes {kernel.parameters}, but was given {found}")
     # Only a matrix that comes first is followed by its strides.
     if not all(a.flags.c_contiguous for a in arguments[1:] if isinstance(a, ndarray)):
@@ -247,6 +260,14 @@ def _launch(kernel, grid, block, arguments):
     values = [np.uintp(_data(a).ctypes.data) if isinstance(a, ndarray) else a for a in arguments]
     counts.update(["calls", "launches"])
     kernel(max(n_blocks, 1), n_threads, values)
+
+
+def _suits(argument, parameter):
+    if isinstance(argument, np.uintp) and not argument:
+        return parameter.startswith("*")
+    return _c_type(argument) == parameter or (
+        parameter == "*void" and isinstance(argument, ndarray)
+    )
 
 
 def _c_type(argument):
@@ -263,9 +284,7 @@ def get_default_memory_pool():
     return _pool
 
 
-linalg = SimpleNamespace(
-    **{name: _silently(getattr(np.linalg, name)) for name in ("cholesky", "inv", "solve")}
-)
+linalg = SimpleNamespace(cholesky=lambda a: _compute(_cholesky, a))
 cuda = SimpleNamespace(
     Device=Device,
     memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
@@ -278,7 +297,7 @@ cuda = SimpleNamespace(
             "minor": 0,
             "multiProcessorCount": 100,
         },
-        memGetInfo=lambda: (_state.free_bytes, 8 << 30),
+        memGetInfo=lambda: (memory.limit - memory.used, memory.limit),
         pointerGetAttributes=lambda pointer: SimpleNamespace(device=pointer.device.id),
     ),
 )

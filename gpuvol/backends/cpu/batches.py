@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.engine.matrix import Rowwise
-from gpuvol.host.linalg import through
+from gpuvol.host.linalg import inverse_root, through
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.jit import compiled
+from gpuvol.runtime.progress import Report
 from gpuvol.runtime.threads import parallel_for
 
 Labels = NDArray[Any]
@@ -30,19 +31,31 @@ class CpuBatches:
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
         return self._matrix.grams([self.rows(batch) for batch in batches], basis)
 
-    def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
-        rows = self._order[self._bounds[batches.start] : self._bounds[batches.stop]]
-        odds, factor = self._odds(rows), through(basis, factor)
-        if basis is None and self._matrix.has_cheap_bounds:
-            hopeful = ~(odds > self._matrix.bounds(rows, factor))
-            rows, odds = rows[hopeful], odds[hopeful]
-        return rows[odds <= self._matrix.leverages(rows, factor)]
+    def suspects(self, stages: Sequence[range], basis: Floats | None, factors: Floats) -> Positions:
+        found = []
+        for stage, factor in zip(stages, factors, strict=True):
+            rows = self._order[self._bounds[stage.start] : self._bounds[stage.stop]]
+            odds = self._odds(rows)
+            if basis is None and self._matrix.has_cheap_bounds:
+                hopeful = ~(odds > self._matrix.bounds(rows, factor))
+                rows, odds = rows[hopeful], odds[hopeful]
+            found.append(rows[odds <= self._matrix.leverages(rows, through(basis, factor))])
+        return np.concatenate(found)
 
-    def try_rows(
-        self, batches: range, basis: Floats | None, factor: Floats | None
-    ) -> tuple[Floats, Positions]:
-        groups = [self.rows(batch) for batch in batches]
-        return self._matrix.try_rows(groups, basis, factor, None if factor is None else self._odds)
+    def sweep(
+        self, stages: Sequence[range], basis: Floats | None, regularizer: Floats, report: Report
+    ) -> tuple[Floats, Floats, Positions]:
+        """A stage at a time, so that each row is summed and tried while it is in the cache."""
+        sums, found = np.empty((len(self._bounds) - 1, *regularizer.shape)), []
+        sums[0] = regularizer
+        self._matrix.try_rows([self.rows(0)], basis, sums[1:2], onto=sums[0])
+        last_factor = inverse_root(sums[1])
+        for stage in stages:
+            groups, out = list(map(self.rows, stage)), sums[stage.start + 1 : stage.stop + 1]
+            trial = inverse_root(sums[stage.start]) if stage.start > 1 else last_factor, self._odds
+            found.append(self._matrix.try_rows(groups, basis, out, trial, sums[stage.start]))
+            report(sum(map(len, groups)) / len(self._order))
+        return sums, last_factor, np.concatenate(found)
 
     def _odds(self, rows: Positions) -> Floats:
         return self._clocks.first_odds(rows + self._start)

@@ -1,7 +1,7 @@
 """A block of rows in host memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
@@ -49,9 +49,6 @@ class HostBlock(ABC):
 
     def gram(self, basis: Floats | None) -> Floats:
         return self._rows.grams([range(self.shape[0])], basis)[0]
-
-    def grams(self, groups: Sequence[Positions], basis: Floats | None) -> Floats:
-        return self._rows.grams(groups, basis)
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         return self._rows.leverages(range(self.shape[0]) if rows is None else rows, factor)

@@ -1,84 +1,90 @@
-"""FastRegVol's batches on the GPU."""
+"""FastRegVol's batches on the GPU. The calls are as few for a hundred batches as for one."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import cupy
 import numpy as np
 
 from gpuvol.backends.cuda import launch
-from gpuvol.backends.cuda.device import on_device, pieces, to_host
-from gpuvol.backends.cuda.launch import DeviceArray, upload
-from gpuvol.host.linalg import through
+from gpuvol.backends.cuda.device import on_device, pieces, stack_height, to_host
+from gpuvol.backends.cuda.launch import DeviceArray, Matrix, upload, upload_together
+from gpuvol.host.linalg import inverse_root, through
 from gpuvol.host.single import SingleFactor
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.clocks import Clocks
+from gpuvol.runtime.progress import Report
 
 SINGLE_FROM = 32  # columns; with fewer, reading X is the limit in either precision
 
 
 class CudaBatches:
-    def __init__(self, X: DeviceArray, start: int, clocks: Clocks, edges: Floats) -> None:
-        self._X, self._start, self._key = X, start, clocks.key
-        self._all_grams: DeviceArray | None = None
-        with on_device(X.device.id):
-            labels = launch.batch_labels(clocks.key, start, len(X), edges)
-            if (kept := clocks.kept_within(start, start + len(X))).size:
-                labels[upload(kept)] = len(edges) - 1  # past the last batch
+    def __init__(self, X: Matrix, start: int, clocks: Clocks, edges: Floats) -> None:
+        self._X, self._start, self._clocks, self._edges = X, start, clocks, edges
+        with on_device(X.device):
+            numbers, kept = (
+                np.arange(len(edges), dtype="i4"),
+                clocks.kept_within(start, start + len(X)),
+            )
+            sent = upload_together(edges, numbers, kept)
+            labels = launch.batch_labels(clocks.key, start, len(X), sent[0])
+            if kept.size:
+                labels[sent[2]] = len(edges) - 1  # past the last batch
             self._order = cupy.argsort(labels)  # stable, so the sums below repeat exactly
-            firsts = cupy.arange(len(edges), dtype=np.int32)
-            self._ends: list[int] = cupy.searchsorted(labels[self._order], firsts).get().tolist()
-
-    def _between(self, first: int, stop: int) -> DeviceArray:
-        return self._order[self._ends[first] : self._ends[stop]]
+            self._ends: Positions = cupy.searchsorted(labels[self._order], sent[1]).get()
 
     def rows(self, batch: int) -> Positions:
-        return to_host(self._between(batch, batch + 1))
+        return to_host(self._order[int(self._ends[batch]) : int(self._ends[batch + 1])])
 
     def grams(self, batches: Sequence[int], basis: Floats | None) -> DeviceArray:
-        groups = [self._between(batch, batch + 1) for batch in batches]
-        with on_device(self._X.device.id):
-            rows, ends = cupy.concatenate(groups, axis=0), np.cumsum([0, *map(len, groups)])
-            return grams_of_groups(self._X, rows, ends.tolist(), basis)
+        return self._grams(self._ends[np.add.outer(batches, [0, 1])], basis)
 
-    def suspects(self, batches: range, basis: Floats | None, factor: Floats) -> Positions:
-        X, clocks = self._X, (self._key, self._start)
-        rows = self._between(batches.start, batches.stop)
-        with on_device(X.device.id):
-            if basis is None and (single := single_factor(X, factor)):
-                rows = rows[launch.hopeful(rows, launch.bounds(X, rows, single), *clocks)]
-            return rows[launch.first_trials(X, rows, through(basis, factor), *clocks)].get()
+    def _grams(self, groups: Positions, basis: Floats | None) -> DeviceArray:
+        """Each group is a first place and a stop among the sorted rows."""
+        X, order = self._X, self._X.n_columns if basis is None else basis.shape[1]
+        with on_device(X.device):
+            out = cupy.zeros((len(groups), order, order), dtype=np.float64)
+            if basis is None:
+                launch.add_grams(X, self._order, groups, out, stack_height(order))
+                return out
+            places = np.concatenate([np.arange(*group) for group in groups])
+            stops = np.diff(groups).cumsum()
+            groups = np.column_stack([np.append(0, stops[:-1]), stops])
+            for span, piece in pieces(X, self._order[upload(places)], upload(basis)):
+                rows, own = cupy.arange(len(piece), dtype=np.int64), groups - span.start
+                own = own.clip(0, len(piece))
+                launch.add_grams(Matrix(piece), rows, own, out, stack_height(order))
+            return out
 
-    def try_rows(
-        self, batches: range, basis: Floats | None, factor: Floats | None
-    ) -> tuple[DeviceArray, Positions]:
-        if self._all_grams is None:  # a sweep will want every one
-            with on_device(self._X.device.id):
-                self._all_grams = grams_of_groups(self._X, self._order, self._ends, basis)
-        suspects = NO_ROWS if factor is None else self.suspects(batches, basis, factor)
-        return self._all_grams[batches.start : batches.stop], suspects
+    def suspects(self, stages: Sequence[range], basis: Floats | None, factors: Floats) -> Positions:
+        X, rows, clocks = self._X, self._order, (self._clocks.key, self._start)
+        firsts = [stages[0].start, *(stage.stop for stage in stages)]
+        tried = rows[int((ends := self._ends[firsts])[0]) : int(ends[-1])]
+        with on_device(X.device):
+            if basis is None and (singles := single_factors(X, factors)):
+                bounds = launch.bounds(X, rows, ends, singles)
+                rows = tried = tried[launch.hopeful(tried, bounds, *clocks)]
+                levels = self._clocks.first_ticks_of(self._start + rows.get())
+                ends = np.sort(levels).searchsorted(self._edges[firsts])
+            return tried[launch.first_trials(X, rows, ends, through(basis, factors), *clocks)].get()
+
+    def sweep(
+        self, stages: Sequence[range], basis: Floats | None, regularizer: Floats, report: Report
+    ) -> tuple[DeviceArray, Floats, Positions]:
+        """All the sums first, so that the stages' come down together and are tried together."""
+        sums = self._grams(np.column_stack([np.append(0, self._ends[:-1]), self._ends]), basis)
+        with on_device(self._X.device):
+            base, firsts = upload_together(regularizer, np.array([own.start for own in stages]))
+            launch.accumulate(sums, base, np.append(0, np.full(len(sums) - 1, -1)))
+            factors = np.array([inverse_root(gram) for gram in sums[firsts].get()])
+        found = self.suspects(stages, basis, factors)
+        report(1 - self._edges[1])
+        return sums, factors[0], found
 
 
-def single_factor(X: DeviceArray, factor: Floats) -> SingleFactor | None:
-    """None where float32 gains nothing, or where X's own type cannot hold the scales."""
-    if X.shape[1] < SINGLE_FROM:
-        return None
-    single, limits = SingleFactor.of(factor), np.finfo(X.dtype)
-    return single if np.all((limits.tiny < single.scales) & (single.scales < limits.max)) else None
-
-
-def grams_of_groups(
-    X: DeviceArray, rows: DeviceArray, ends: list[int], basis: Floats | None
-) -> DeviceArray:
-    if basis is None:
-        return launch.grams(X, rows, ends)
-    grams = [gram_by_cublas(X, rows[first:stop], basis)[None] for first, stop in pairwise(ends)]
-    return cupy.concatenate(grams, axis=0)
-
-
-def gram_by_cublas(X: DeviceArray, rows: DeviceArray | None, basis: Floats | None) -> DeviceArray:
-    order = X.shape[1] if basis is None else basis.shape[1]
-    gram = cupy.zeros((order, order), dtype=np.float64)
-    for _, piece in pieces(X, rows, None if basis is None else upload(basis)):
-        gram += piece.T @ piece
-    return gram
+def single_factors(X: Matrix, factors: Floats) -> list[SingleFactor]:
+    """Empty where float32 gains nothing, or where X's type cannot hold the scales."""
+    if X.n_columns < SINGLE_FROM:
+        return []
+    singles, limits = list(map(SingleFactor.of, factors)), np.finfo(X.read_as)
+    scales = np.array([single.scales for single in singles])
+    return singles if np.all((limits.tiny < scales) & (scales < limits.max)) else []

@@ -1,7 +1,8 @@
 """A block of rows in GPU memory."""
 
-from collections.abc import Sequence
+import weakref
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.algebra import CudaAlgebra
-from gpuvol.backends.cuda.batches import CudaBatches, gram_by_cublas, grams_of_groups, single_factor
+from gpuvol.backends.cuda.batches import CudaBatches, single_factors
 from gpuvol.backends.cuda.device import (
     current_device,
     give_back,
@@ -21,7 +22,7 @@ from gpuvol.backends.cuda.device import (
     to_device,
     to_host,
 )
-from gpuvol.backends.cuda.launch import DeviceArray, upload
+from gpuvol.backends.cuda.launch import DeviceArray, Matrix, upload
 from gpuvol.backends.cuda.removals import CudaRemovals
 from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.protocol import Algebra
@@ -52,17 +53,16 @@ class CudaWeights:
 class CudaBlock:
     def __init__(self, array: Any, start: int = 0, *, device: int | None = None) -> None:
         """A host array goes to `device`, or else to the current one."""
-        dtype = storage_type(array.dtype)
-        if not isinstance(array, cupy.ndarray):
-            array = to_device(
-                np.asarray(array, dtype=dtype), current_device() if device is None else device
-            )
-        self.device: int = array.device.id
-        with on_device(self.device):
-            self.X = array if array.dtype == dtype else array.astype(dtype)
-        self.start = start
+        if not isinstance(array, Matrix):
+            dtype = storage_type(array.dtype)
+            if not isinstance(array, cupy.ndarray):
+                device = current_device() if device is None else device
+                array = to_device(np.asarray(array, dtype=dtype), device)
+            with on_device(array.device.id):
+                array = Matrix(array if array.dtype == dtype else array.astype(dtype))
+        self.X, self.start, self.device = array, start, array.device
         self.algebra: Algebra = CudaAlgebra(self.device)
-        self.shape: tuple[int, int] = array.shape
+        self.shape: tuple[int, int] = len(array), array.n_columns
 
     def take(self, rows: Positions) -> Floats:
         out = np.empty((len(rows), self.shape[1]))
@@ -78,7 +78,8 @@ class CudaBlock:
 
     def on_host(self) -> NDArray[Any]:
         require_room_for_copy(self.shape)
-        return to_host(self.X)
+        is_whole = self.X.kept is None and self.X.scaling is None
+        return to_host(self.X.array) if is_whole else self.take(np.arange(self.shape[0]))
 
     def column_peaks(self) -> Floats:
         with on_device(self.device):
@@ -91,51 +92,56 @@ class CudaBlock:
             return reduce(Moments.merged, parts, Moments.of_no_rows(self.shape[1]))
 
     def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "CudaBlock":
-        with on_device(self.device):
-            X = self.X[upload(rows)]
-            if scaling:
-                columns, means, scales = map(upload, scaling)
-                X = (X.T[columns].T - means) / scales
-                ones = upload(np.ones((len(rows), 1)))
-                X = cupy.concatenate([ones, cupy.where(cupy.isnan(X), 0.0, X)], axis=1)
-            return type(self)(X, start)
+        """The kernels read a view as fast, so nothing is copied."""
+        return self.view(rows, scaling, start)
 
-    def view(self, rows: Positions | None, scaling: Scaling | None) -> "CudaBlock":
-        return self.remade(np.arange(self.shape[0]) if rows is None else rows, 0, scaling)
+    def view(self, rows: Positions | None, scaling: Scaling | None, start: int = 0) -> "CudaBlock":
+        X = self.X
+        with on_device(self.device):
+            if rows is not None:
+                X = replace(X, kept=upload(rows) if X.kept is None else X.kept[upload(rows)])
+            if scaling:
+                assert X.scaling is None
+                table = np.column_stack([scaling.columns, scaling.means, 1 / scaling.scales])
+                X = replace(X, scaling=upload(table))
+        return type(self)(X, start)
 
     def projected(self, projection: Projection) -> "CudaBlock":
         with on_device(self.device):
             matrix, offset = map(upload, projection)
-            parts = [piece + offset for _, piece in pieces(self.X, None, matrix)]
-            empty = cupy.empty((0, len(offset)), dtype=np.float64)
-            return CudaBlock(cupy.concatenate([empty, *parts], axis=0), self.start)
+            out = cupy.zeros((self.shape[0], len(offset)), dtype=np.float64)
+            for span, piece in pieces(self.X, None, matrix):
+                own = out[span]
+                own += piece + offset
+            return CudaBlock(out, self.start)
 
     def times(self, matrix: Floats) -> Floats:
+        out = np.empty((self.shape[0], *matrix.shape[1:]))
         with on_device(self.device):
-            return (self.X @ upload(matrix)).get()
+            for span, piece in pieces(self.X, None, upload(matrix)):
+                out[span] = piece.get()
+        return out
 
     def gram(self, basis: Floats | None) -> Floats:
+        order = self.shape[1] if basis is None else basis.shape[1]
         with on_device(self.device):
-            return gram_by_cublas(self.X, None, basis).get()
-
-    def grams(self, groups: Sequence[Positions], basis: Floats | None) -> DeviceArray:
-        with on_device(self.device):
-            rows, ends = upload(np.concatenate(groups)), np.cumsum([0, *map(len, groups)]).tolist()
-            return grams_of_groups(self.X, rows, ends, basis)
+            gram = cupy.zeros((order, order), dtype=np.float64)
+            for _, piece in pieces(self.X, None, None if basis is None else upload(basis)):
+                gram += piece.T @ piece
+            return gram.get()
 
     def gram_and_envelope(self) -> None:
         return None
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         with on_device(self.device):
-            X = self.X if rows is None else launch.gather(self.X, upload(rows))
-            return launch.leverages(X, factor[None]).get()[0]
+            return launch.leverages(self.view(rows, None).X, factor[None]).get()[0]
 
     def weights(self, factor: Floats, *, exact: bool) -> CudaWeights:
-        single = None if exact else single_factor(self.X, factor)
+        singles = [] if exact else single_factors(self.X, factor[None])
         with on_device(self.device):
-            if single:
-                return CudaWeights(launch.bounds(self.X, None, single))
+            if singles:
+                return CudaWeights(launch.bounds(self.X, None, np.array([0, len(self.X)]), singles))
             return CudaWeights(launch.leverages(self.X, factor[None])[0])
 
     def batches(self, clocks: Clocks, edges: Floats) -> CudaBatches:
@@ -150,8 +156,10 @@ class UploadedBlock(CudaBlock):
 
     def __del__(self) -> None:
         with suppress(Exception):  # at exit, CuPy may have gone first
+            array = weakref.ref(self.X.array)
             del self.X
-            give_back(self.device)
+            if array() is None:  # no view of it is left
+                give_back(self.device)
 
 
 def _moments(piece: DeviceArray) -> Moments:

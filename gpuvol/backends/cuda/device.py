@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import launch
-from gpuvol.backends.cuda.launch import DeviceArray, upload
+from gpuvol.backends.cuda.launch import DeviceArray, Matrix, upload
 from gpuvol.backends.readers import Reader
+from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import spans
 from gpuvol.runtime.memory import TooLargeError, block_rows, format_bytes
 
 PIECE_BYTES = 256 << 20  # the most of X that is gathered on the device at once
-_BYTES_PER_ROW = 48  # labels, order and the sort's scratch space
 
 
 @contextmanager
@@ -44,6 +44,11 @@ def free_bytes() -> int:
     pool = cupy.get_default_memory_pool()
     free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
     return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+
+
+def stack_height(order: int) -> int:
+    """A round holds up to four stacks: the unticked rows', the low ones, and two for cuSOLVER."""
+    return max(free_bytes() // (5 * 8 * order**2), 1)
 
 
 def give_back(device: int) -> None:
@@ -89,8 +94,8 @@ def side_by_side(pieces: Sequence[Any]) -> DeviceArray:
 
 
 def storage_type(dtype: np.dtype[Any]) -> type:
-    """float32 where that loses nothing."""
-    return np.float32 if np.can_cast(dtype, np.float32) else np.float64
+    """The narrowest that loses nothing."""
+    return next((own for own in (np.float16, np.float32) if np.can_cast(dtype, own)), np.float64)
 
 
 def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
@@ -98,7 +103,8 @@ def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
     stored = reader.as_stored()
     dtype = np.dtype(storage_type((reader.read(slice(0, 1)) if stored is None else stored).dtype))
     with on_device(current_device()):
-        if n_rows * (n_columns * dtype.itemsize + _BYTES_PER_ROW) + 3 * PIECE_BYTES > free_bytes():
+        beside = 3 * PIECE_BYTES + memory.least_working_bytes(n_rows, n_columns)
+        if n_rows * n_columns * dtype.itemsize + beside > free_bytes():
             return None
         if stored is not None and stored.dtype == dtype and stored.flags.forc:
             # Straight from the caller's memory. The kernels read either order.
@@ -113,16 +119,17 @@ def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
 
 
 def pieces(
-    X: DeviceArray, rows: DeviceArray | None, basis: DeviceArray | None, *, copies: int = 1
+    X: Matrix, rows: DeviceArray | None, basis: DeviceArray | None, *, copies: int = 1
 ) -> Iterator[tuple[slice, DeviceArray]]:
     """These rows, or all, as float64 matrices for cuBLAS. `copies` of one fit in PIECE_BYTES."""
-    ready = X.dtype == np.float64 and X.flags.c_contiguous
-    height = PIECE_BYTES // (8 * X.shape[1] * copies)
+    ready = X.array.dtype == np.float64 and X.array.flags.c_contiguous
+    ready = ready and X.kept is None and X.scaling is None
+    height = PIECE_BYTES // (8 * X.n_columns * copies)
     for span in spans(len(X if rows is None else rows), height):
         if rows is not None:
             piece = launch.gather(X, rows[span])
         elif ready:
-            piece = X[span]
+            piece = X.array[span]
         else:
             piece = launch.gather(X, cupy.arange(span.start, span.stop, dtype=np.int64))
         yield span, piece if basis is None else piece @ basis

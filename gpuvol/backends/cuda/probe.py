@@ -91,20 +91,29 @@ def _look_for_devices() -> str | None:
 
 
 def _try_device(device: int) -> str | None:
-    """One kernel of ours and one product by cuBLAS, which CuPy skips for a 1 × 1 result."""
+    """A kernel of ours, cuBLAS, which CuPy skips for a 1 × 1 result, cuSOLVER, and a sort."""
     rows = np.arange(96.0).reshape(12, 8) % 7  # whole numbers, so that the answer is exact
     try:
         from gpuvol.backends.cuda.block import CudaBlock
-        from gpuvol.backends.cuda.device import to_device
+        from gpuvol.backends.cuda.device import on_device
+        from gpuvol.backends.cuda.launch import upload
 
-        gram = CudaBlock(to_device(rows.astype(np.float32), device)).gram(None)
+        cupy, lower = import_module("cupy"), np.tril(rows[:8] + 9 * np.eye(8))
+        with on_device(device):
+            gram = CudaBlock(upload(rows.astype(np.float32))).gram(None)
+            roots = cupy.linalg.cholesky(upload([lower @ lower.T] * 2)).get()
+            order = cupy.argsort(upload(np.array([2, 0, 1], dtype=np.int32))).get().tolist()
     except MemoryError:
         raise
     except Exception as error:
         if "cudaErrorMemoryAllocation" in str(error) or "ALLOC_FAILED" in str(error):
             raise MemoryError(f"GPU {device} has no memory free ({gist(error)})") from None
-        return f"CuPy is installed but cannot run NVRTC or cuBLAS ({gist(error)}); {_INSTALL}"
-    if not np.array_equal(gram, rows.T @ rows):
+        return f"CuPy cannot run NVRTC, cuBLAS or cuSOLVER ({gist(error)}); {_INSTALL}"
+    if not (np.array_equal(gram, rows.T @ rows) and np.allclose(roots, lower)) or order != [
+        1,
+        2,
+        0,
+    ]:
         return (
             f"GPU {device} gave a wrong answer on a test matrix; use another GPU or "
             "backend='numpy', and report what `gpuvol info --check` prints"

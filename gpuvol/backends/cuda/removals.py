@@ -5,21 +5,21 @@ import numpy as np
 
 from gpuvol.backends.cuda import launch
 from gpuvol.backends.cuda.device import on_device, pieces, to_host
-from gpuvol.backends.cuda.launch import DeviceArray, upload
+from gpuvol.backends.cuda.launch import Matrix, upload
 from gpuvol.host.linalg import through
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 
 
 class CudaRemovals:
-    def __init__(self, X: DeviceArray, alive: Mask, keys: Positions, basis: Floats | None) -> None:
+    def __init__(self, X: Matrix, alive: Mask, keys: Positions, basis: Floats | None) -> None:
         self._X, self._basis, self._n_draws = X, basis, len(keys)
-        self._order = X.shape[1] if basis is None else basis.shape[1]
-        with on_device(X.device.id):
+        self._order = X.n_columns if basis is None else basis.shape[1]
+        with on_device(X.device):
             self._keys, self._alive = upload(keys), upload(np.tile(alive, (len(keys), 1)))
             self._device_basis = None if basis is None else upload(basis)
 
     def grams(self) -> Floats:
-        with on_device(self._X.device.id):
+        with on_device(self._X.device):
             grams = cupy.zeros((self._n_draws, self._order, self._order), dtype=np.float64)
             for span, piece in pieces(self._X, None, self._device_basis, copies=self._n_draws):
                 grams += (self._alive[:, None, span] * piece.T) @ piece
@@ -27,7 +27,7 @@ class CudaRemovals:
 
     def restart(self, inverse_roots: Floats) -> None:
         X, n_draws = self._X, self._n_draws
-        with on_device(X.device.id):
+        with on_device(X.device):
             h = 1 - launch.leverages(X, through(self._basis, inverse_roots))
             h *= self._alive
             self._draws = launch.Draws(
@@ -36,13 +36,13 @@ class CudaRemovals:
                 h=h,
                 sums=cupy.empty((n_draws, launch.n_tiles(len(X))), dtype=np.float64),
                 Z=upload(inverse_roots @ inverse_roots.transpose(0, 2, 1)),
-                v=cupy.zeros((n_draws, X.shape[1]), dtype=np.float64),
+                v=cupy.zeros((n_draws, X.n_columns), dtype=np.float64),
                 work=cupy.empty((n_draws, 2, self._order), dtype=np.float64),
             )
             self.downdate()  # with v = 0, this only fills in the sums
 
     def remove(self, steps: range) -> None:
-        with on_device(self._X.device.id):
+        with on_device(self._X.device):
             for step in steps:
                 launch.pick(self._X, self._device_basis, self._draws, step)
                 self.downdate()

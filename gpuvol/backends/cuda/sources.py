@@ -3,14 +3,15 @@
 import re
 from pathlib import Path
 
-STORAGE_TYPES = {"float32": "float", "float64": "double"}
+STORAGE_TYPES = ("float16", "float32", "float64")  # which the kernels read in place
+READ_AS = {"float32": "float", "float64": "double"}
 DOWNDATE_WIDTHS = (1, 4, 32)  # draws served by one read of X
 
 _FOR_EACH_TYPE = ("gather", "leverages", "first_trials", "pick", "grams", "bounds")
 INSTANTIATIONS = {
-    **{name: [f"{name}<{T}>" for T in STORAGE_TYPES.values()] for name in _FOR_EACH_TYPE},
-    "downdate": [f"downdate<{T}, {w}>" for T in STORAGE_TYPES.values() for w in DOWNDATE_WIDTHS],
-    **{name: [name] for name in ("batch_labels", "hopeful", "sum_pieces")},
+    **{name: [f"{name}<{T}>" for T in READ_AS.values()] for name in _FOR_EACH_TYPE},
+    "downdate": [f"downdate<{T}, {w}>" for T in READ_AS.values() for w in DOWNDATE_WIDTHS],
+    **{name: [name] for name in ("batch_labels", "hopeful", "sum_pieces", "accumulate", "forms")},
 }
 OPTIONS = ("--std=c++17",)
 

@@ -1,7 +1,7 @@
 """How batched FastRegVol cuts time into batches, and where it stops. None of it affects the law."""
 
 from dataclasses import dataclass
-from math import ceil, log, sqrt
+from math import ceil, inf, log, sqrt
 
 import numpy as np
 
@@ -35,10 +35,8 @@ class Schedule:
     def n_batches(self) -> int:
         return len(self.edges) - 1
 
-    def working_bytes(self, n_columns: int) -> int:
-        """Roughly the Gram matrices that one draw holds at once."""
-        if self.in_place:
-            return 8 * n_columns**2 * (len(self.edges) + 16)
+    def streamed_bytes(self, n_columns: int) -> int:
+        """Roughly the Gram matrices that the host holds for a pool that is read in blocks."""
         n_open_ticks = n_columns * np.square(np.diff(np.log(self.edges[1:]))).sum()
         return int(
             8 * n_columns**2 * (2 * len(self.edges) + n_open_ticks + 2 * _BUNDLED_ROWS_PER_COLUMN)
@@ -52,13 +50,17 @@ def handover_size(n_columns: int) -> int:
     return max(16, min(n_columns**2 // 4, 2000 + 4 * n_columns))
 
 
-def schedule_for(n_candidates: int, n_columns: int, size: int, *, in_place: bool) -> Schedule:
+def schedule_for(
+    n_candidates: int, n_columns: int, size: int, *, in_place: bool, most_batches: float = inf
+) -> Schedule:
+    """Each batch takes a Gram matrix. Fewer cost time, and there is at least one to a stage."""
     # Aim so far below a large size that the clocks all but surely pass it on their own.
     overshoot = size - 6 * sqrt(size) - 4 * n_columns
     handover = handover_size(n_columns)
     horizon = max(handover, overshoot) / n_candidates
     # A batch of duration t leaves about d t² ticks open, so t goes as 1 / √d.
-    duration = min(_DURATION / sqrt(n_columns), _STAGE_DURATION)
+    duration = max(_DURATION / sqrt(n_columns), -log(horizon) / max(most_batches, 1))
+    duration = min(duration, _STAGE_DURATION)
     n_tried = ceil(-log(horizon) / duration)
     edges = np.append(0.0, horizon ** np.linspace(1, 0, n_tried + 1))
     stages = spans(n_tried, round(_STAGE_DURATION / duration))

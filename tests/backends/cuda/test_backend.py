@@ -6,14 +6,18 @@ from functools import partial
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 
 import gpuvol
 from gpuvol.backends import selfcheck
 from gpuvol.backends.cuda import costs, probe
 from gpuvol.cli.main import main
-from gpuvol.evaluation.generated import MSD_SHAPE, generated_pool
+from gpuvol.evaluation.generated import MSD_SHAPE, generated_embeddings, generated_pool
+from gpuvol.host.algebra import Windows
 from gpuvol.inputs.given import recognize
 from gpuvol.runtime import memory
+from gpuvol.sampling import bundles
+from gpuvol.sampling.batched import schedule
 
 X = generated_pool(600, 5)
 EXPECTED = {"size": 8, "lam": 1.0, "method": "fastregvol", "rng": 0}
@@ -95,9 +99,13 @@ def test_work_follows_the_current_stream(gpu):
 def test_running_out_of_device_memory(stand_in, monkeypatch):
     on_device = stand_in.asarray(X)
     probe.require_gpu()
-    monkeypatch.setattr(stand_in._state, "free_bytes", 1000)
+    monkeypatch.setattr(stand_in.memory, "limit", stand_in.memory.used + 1000)
     with pytest.raises(MemoryError, match=r"GPU 0 ran out of memory.*backend='numpy'"):
+        draw(on_device, method="regvol")
+    stand_in.counts.clear()
+    with pytest.raises(MemoryError, match=r"5 columns on the GPU needs.*backend='numpy'"):
         draw(on_device)
+    assert not stand_in.counts["launches"]
 
 
 def test_auto_takes_the_gpu_only_for_large_jobs(stand_in, monkeypatch):
@@ -125,7 +133,8 @@ def fail(*_):
         ("broken", "installed but broken.*libcudart"),
         ("no home", "cannot start.*CUPY_CACHE_DIR"),
         ("no driver", "no working NVIDIA driver.*nvidia-smi"),
-        ("no cuBLAS", "cannot run NVRTC or cuBLAS"),
+        ("no cuBLAS", "cannot run NVRTC, cuBLAS or cuSOLVER"),
+        ("no cuSOLVER", "cannot run NVRTC, cuBLAS or cuSOLVER"),
     ],
 )
 def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, message):
@@ -141,6 +150,8 @@ def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, m
             patch.delitem(sys.modules, "cupy")
         elif fault == "no driver":
             patch.setattr(stand_in.cuda.runtime, "getDeviceCount", fail)
+        elif fault == "no cuSOLVER":
+            patch.setattr(stand_in.linalg, "cholesky", fail)
         else:
             patch.setattr(stand_in.ndarray, "__matmul__", fail)
         assert not recognize(np.broadcast_to(1.0, (10**8, 512)), "auto").pool.on_gpu
@@ -151,16 +162,72 @@ def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, m
         assert main(["info", "--check", "--backend", "cupy"]) == 1
 
 
-def test_fastregvol_calls_grow_like_log_n(stand_in):
-    pool = stand_in.asarray(generated_pool(*MSD_SHAPE).astype(np.float32))
-    small, middle, full = (
-        counted(stand_in, lambda n=n: draw(pool[:n], size=90)) for n in (7246, 57_964, 463_715)
-    )
-    print(small, middle, full)
-    assert full["calls"] <= 2500
-    assert full["syncs"] <= 400
-    for cost in ("calls", "syncs"):  # each eightfold step in n adds about the same
-        assert full[cost] - middle[cost] <= 2 * (middle[cost] - small[cost])
+@pytest.mark.slow
+def test_a_ridge_draw_makes_few_calls(stand_in):
+    pool = generated_pool(*MSD_SHAPE).astype(np.float32)
+    on_device, rows = stand_in.asarray(pool), []
+    counts = counted(stand_in, lambda: rows.append(draw(on_device, size=90)))
+    print(counts)
+    assert (counts["calls"] <= 150, counts["syncs"] <= 25) == (True, True)
+    assert_array_equal(rows[0].get(), draw(pool, size=90))
+
+
+@pytest.mark.parametrize("mixing", [0, 1e6], ids=["as stored", "in a basis"])
+def test_calls_do_not_grow_with_the_batches(stand_in, monkeypatch, mixing):
+    pool = generated_pool(3000, 6)
+    pool, calls = stand_in.asarray(pool + mixing * pool[:, :1]), []
+    for duration in 0.3, 0.03:
+        monkeypatch.setattr(schedule, "_DURATION", duration)
+        calls.append(min(counted(stand_in, partial(draw, pool, rng=k))["calls"] for k in range(3)))
+    assert calls[1] <= calls[0] + 10 < 150
+
+
+def test_half_precision_and_excluded_rows_are_read_in_place(stand_in, monkeypatch):
+    monkeypatch.setattr(memory, "BLOCK_BYTES", 20_000)
+    pool = generated_pool(8000, 8).astype(np.float16)
+    downloads = []
+    for dtype, exclude in ("f4", None), ("f2", None), ("f4", np.arange(0, 8000, 50)):
+        on_device = stand_in.asarray(pool.astype(dtype))
+        job = partial(draw, on_device, exclude=exclude)
+        downloads.append(counted(stand_in, job)["downloaded"])
+        assert_array_equal(job().get(), draw(pool, exclude=exclude))
+    assert max(downloads) <= 2 * downloads[0]
+
+
+def test_every_half_is_read_as_numpy_reads_it(cupy):
+    halves = np.arange(1 << 16, dtype=np.uint16).view(np.float16).reshape(-1, 8)
+    assert_array_equal(recognize(cupy.asarray(halves)).pool.take(np.arange(len(halves))), halves)
+
+
+def test_the_estimator_makes_no_copy_of_a_device_array(stand_in, monkeypatch):
+    monkeypatch.setattr("gpuvol.backends.cuda.device.PIECE_BYTES", 50_000)
+    pool = generated_pool(6000, 24)
+    on_device = stand_in.asarray(pool)
+    stand_in.memory.peak = before = stand_in.memory.used
+    model = gpuvol.VolumeRegressor(30, random_state=0).fit(on_device, pool[:, 0] ** 2)
+    assert stand_in.memory.peak - before < pool.nbytes / 2
+    assert_array_equal(model.rows_, clone(model).fit(pool, pool[:, 0] ** 2).rows_)
+
+
+@pytest.mark.parametrize("spare", [1, 1.5])
+def test_with_little_memory_a_draw_goes_in_pieces(stand_in, monkeypatch, spare):
+    monkeypatch.setattr(schedule, "_DURATION", 0.2)  # as many batches as a far wider X has
+    monkeypatch.setattr(schedule, "BUNDLES_FROM", 1)
+    monkeypatch.setattr(bundles, "trials_at_once", lambda _: 16)
+    pool = generated_embeddings(3000, 48, np.float32)
+    on_device, least = stand_in.asarray(pool), memory.least_working_bytes(*pool.shape)
+    stand_in.memory.peak = before = stand_in.memory.used
+    expected = draw(on_device).get()
+    assert stand_in.memory.peak - before > 2 * least
+    monkeypatch.setattr(stand_in.memory, "limit", stand_in.memory.used + int(spare * least))
+    assert_array_equal(draw(on_device).get(), expected)
+
+
+def test_an_upload_leaves_room_for_the_gram_matrices(stand_in, monkeypatch):
+    from gpuvol.backends.cuda import device
+
+    monkeypatch.setattr(device, "free_bytes", lambda: 14 * 10**9)
+    assert not recognize(np.broadcast_to(np.float32(1), (10**6, 3072)), "cupy").pool.resident
 
 
 @pytest.mark.parametrize("n_draws", [1, 3])
@@ -181,14 +248,14 @@ def test_the_stand_in_is_strict(stand_in):
         lambda: X * on_device,
         lambda: np.asarray(on_device),
         lambda: on_device[np.arange(2)],
-        lambda: launch.gather(on_device, np.arange(2)),
-        lambda: launch.gather(on_device, labels),
+        lambda: launch.gather(launch.Matrix(on_device), np.arange(2)),
+        lambda: launch.gather(launch.Matrix(on_device), labels),
         lambda: launch._launch("batch_labels", 1, 0, 0, 4, on_device, 2, labels),
     ):
         with pytest.raises(TypeError):
             misuse()
     with pytest.raises(ValueError, match="strides"):
-        launch.gather(on_device, stand_in.arange(4, dtype=np.int64)[::2])
+        launch.gather(launch.Matrix(on_device), stand_in.arange(4, dtype=np.int64)[::2])
     with stand_in.cuda.Device(1), pytest.raises(ValueError, match="device"):
         on_device.get()
     assert np.isfinite(stand_in.linalg.cholesky(stand_in.asarray(-np.eye(2))).get()).all()
@@ -222,18 +289,11 @@ def test_a_plain_draw_downloads_far_fewer_numbers_than_rows(stand_in):
     assert counted(stand_in, lambda: draw(pool, lam=0, method="auto"))["downloaded"] < 1000
 
 
-def test_one_launch_sums_all_the_batches(stand_in, monkeypatch):
-    from gpuvol.backends.cuda import launch
-
-    sizes, grams = [], launch.grams
-    monkeypatch.setattr(launch, "grams", lambda *given: sizes.append(given[2][-1]) or grams(*given))
-    draw(stand_in.asarray(X))
-    assert sizes[0] == len(X) > sum(sizes[1:])
-
-
-def test_a_solve_that_goes_wrong_is_redone_on_the_host(cupy):
+def test_a_failed_factorization_is_redone_on_the_host(cupy):
     from gpuvol.backends.cuda.algebra import CudaAlgebra
 
-    singular, rows = cupy.asarray(np.diag([4.0, 0])), cupy.asarray(np.array([[2.0, 0], [0, 1]]))
-    inside, outside = CudaAlgebra(0).solve(singular, rows)[1]
-    assert (inside, outside > 1e20) == (pytest.approx(1), True)
+    stack, rows = np.array([np.eye(2), [[4, 4], [4, 4.0]]]), np.array([[2.0, 2], [0, 1]])
+    none, places = np.zeros((2, 2), dtype=bool), np.arange(2)
+    windows = Windows(places, places, none, none, np.array([0, 0, 1]), np.array([0, 1, 3]))
+    found = CudaAlgebra(0).forms(cupy.asarray(stack), cupy.asarray(rows), windows)[:, 0]
+    assert (found[0], found[1], found[2] > 1e12) == (8, pytest.approx(1), True)

@@ -25,7 +25,7 @@ def check(shapes=selfcheck.SHAPES):
 @pytest.mark.parametrize("shape", [(127, 7), (128, 16), (129, 17), (257, 90), (513, 2)], ids=str)
 def test_kernels_agree_with_numpy(cupy, shape):
     verdicts = check([shape])
-    assert len(verdicts) == 9
+    assert len(verdicts) == 11
     assert all(verdicts.values()), verdicts
 
 
@@ -39,7 +39,9 @@ def test_downdate(cupy, d, n_draws, order):
     h = rng.random((n_draws, 300))
     expected = np.maximum(h - (v @ X.T) ** 2, 0)
     h, sums = cupy.asarray(h), cupy.empty((n_draws, 3), dtype=float)
-    launch.downdate(cupy.asarray(X).astype(float, order=order), cupy.asarray(v), h, sums)
+    launch.downdate(
+        launch.Matrix(cupy.asarray(X).astype(float, order=order)), cupy.asarray(v), h, sums
+    )
     assert_allclose(h.get(), expected, atol=1e-12)
     assert_allclose(sums.get(), np.add.reduceat(expected, [0, 128, 256], axis=1))
 
@@ -92,6 +94,7 @@ def mutate(stand_in, monkeypatch):
         ("downdate", "every warp has left its sums"),
         ("pick", "x is complete"),
         ("grams", "the rows are loaded"),
+        ("forms", "every warp has left its sum"),
     ],
 )
 def test_a_missing_barrier_is_noticed(mutate, kernel, barrier):
@@ -113,7 +116,7 @@ def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
 
 def test_info_check_passes(cupy, capsys):
     assert main(["info", "--check", "--backend", "cupy"]) == 0
-    assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == 9
+    assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == 11
 
 
 def test_info_check_fails_on_a_wrong_kernel(mutate, capsys):
@@ -172,7 +175,7 @@ with cupy_stand_in() as cupy:
     X = np.memmap({str(tmp_path / "X")!r}, float, "w+", shape=(200, 1024))
     os.truncate(X.filename, 64 * 8192)
     h, sums = cupy.asarray(np.arange(200.0)[None] < 64).astype(float), cupy.zeros((1, 2), float)
-    launch.downdate(cupy.ndarray(X, 0), cupy.zeros((1, 1024), float), h, sums)
+    launch.downdate(launch.Matrix(cupy.ndarray(X, 0)), cupy.zeros((1, 1024), float), h, sums)
     print(sums.get().sum())"""
     root = Path(__file__).parents[3]
     assert subprocess.check_output([sys.executable, "-c", code], cwd=root) == b"64.0\n"
