@@ -14,8 +14,9 @@ from gpuvol.regression.linear import Linear, Uncertainty
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.threads import parallel_map
 
-_N_FOLDS = 5
-_ODDS = 3  # on `PoolSummary.likeliest`, before any label
+_N_FOLDS, _DEGREES = 5, 3
+_TRUST = 0.25  # in the held-out errors, which come from fits that share most of their labels
+_ODDS = 10  # on `PoolSummary.likeliest`, before any label
 _FEWEST_POSITIVE = 8  # labels, to suggest that the target cannot be negative
 _LARGEST_LOG = 300.0
 
@@ -169,20 +170,22 @@ def _vector_share(fits: list[Linear], pool: PoolSummary) -> float:
     if len(fits) == 1 or len(rows) < 2 * _N_FOLDS or not labels.any():
         return float(pool.likeliest is pool.as_vector)
 
-    def misses(job: tuple[Linear, int]) -> float:
+    def misses(job: tuple[Linear, int]) -> Floats:
         seen = np.arange(len(rows)) % _N_FOLDS != job[1]
         weights = job[0].weights[seen] / job[0].weights[seen].mean()
         own = replace(job[0], rows=rows[seen], labels=labels[seen], weights=weights)
-        return float(np.square(own.predict(rows[~seen]) - labels[~seen]).sum())
+        return np.square(own.predict(rows[~seen]) - labels[~seen])
 
     for own in fits:
         _ = own.geometry.variances  # once, before the threads ask
     jobs = [(own, fold) for own in fits for fold in range(_N_FOLDS)]
     work = 30 * len(jobs) * rows.size * min(rows.shape)  # a few eigendecompositions each
-    errors = np.reshape(list(parallel_map(misses, jobs, work=work)), (2, -1))
-    apart, together = np.log(errors.sum(axis=1) + 1e-20)
+    errors = np.concatenate(list(parallel_map(misses, jobs, work=work))).reshape(2, -1)
+    # Held out, an outlying row is guessed wildly. Student's t law keeps a few from deciding.
+    usual = _DEGREES * np.median(errors) + 1e-20
+    apart, together = (_DEGREES + 1) / 2 * np.log1p(errors / usual).sum(axis=1)
     prior = np.log(_ODDS) * (1 if pool.likeliest is pool.as_vector else -1)
-    return round(0.5 + 0.5 * float(np.tanh((len(rows) / 2 * (apart - together) + prior) / 2)), 2)
+    return round(0.5 + 0.5 * float(np.tanh((_TRUST * (apart - together) + prior) / 2)), 2)
 
 
 def _with_errors(fit: Fit, default: Fit, rows: Floats, labels: Floats, pool: PoolSummary) -> Fit:

@@ -13,6 +13,7 @@ from gpuvol.runtime.arrays import Floats
 POWERS = (1.0, 1.5, 2.0)  # to which a vector's spectrum may be raised
 
 _VECTOR_WEIGHTS = (0.01, 0.1, 1.0, 10.0)  # beside the other columns
+_FLOOR = 0.05  # of the mean squared coefficient
 
 
 class Uncertainty(NamedTuple):
@@ -99,16 +100,19 @@ class Linear:
 
     def relevance(self, step: Step) -> Floats:
         """One step of EM (Tipping, 2001): a coefficient's second moment becomes its variance."""
-        geometry, ridge = self.geometry, step.ridge
-        moments = ridge.second_moments / (ridge.unseen or 1.0) * step.factors
-        for baseline, levels in enumerate(geometry.categories, self.rows.shape[1]):
+        moments = step.ridge.second_moments / (step.ridge.unseen or 1.0) * step.factors
+        # The entries of a vector mean nothing one by one.
+        return np.where(self.geometry.owners < 0, self._like_seen_levels(moments), step.factors)
+
+    def _like_seen_levels(self, moments: Floats) -> Floats:
+        """A level that no label has shown gets the mean of the others."""
+        for baseline, levels in enumerate(self.geometry.categories, self.rows.shape[1]):
             own = np.append(levels, baseline)
             seen = np.append(
                 self.rows[:, levels].any(axis=0), not self.rows[:, levels].any(1).all()
             )
             moments[own[~seen]] = moments[own[seen]].mean()
-        # The entries of a vector mean nothing one by one.
-        return np.where(geometry.owners < 0, moments, step.factors)
+        return moments
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -132,6 +136,10 @@ class Linear:
 
     @cached_property
     def slopes(self) -> Floats:
+        if not self.geometry.vectors and self.best is not self.first:
+            # One step of EM is cautious. A bolder guess lets a few features have it all.
+            squares = self._like_seen_levels(self.first.ridge.coef**2)
+            return (self.best.slopes + self.step(squares + _FLOOR * squares.mean()).slopes) / 2
         chances = chances_of([step.ridge.evidence for step in self.steps])
         return chances @ [step.slopes for step in self.steps]
 
