@@ -71,6 +71,11 @@ def _in_pieces(fits: Sequence[Fit], function: OfRows, block: Block) -> list[Floa
     return [work_on(first), *parallel_map(work_on, rest, work=block.shape[0] * widest**2)]
 
 
+def count_negatives(fit: Fit, values: Floats) -> int:
+    """Without those that are 0 but for rounding."""
+    return int((values < -1e-9 * fit.unit).sum())
+
+
 def on_negatives(fit: Fit, count: int, option: str) -> list[str]:
     if not (count and fit.positive):
         return []

@@ -16,7 +16,6 @@ from gpuvol.runtime.threads import parallel_map
 
 _N_FOLDS, _DEGREES = 5, 3
 _TRUST = 0.25  # in the held-out errors, which come from fits that share most of their labels
-_ODDS = 10  # on `PoolSummary.likeliest`, before any label
 _FEWEST_POSITIVE = 8  # labels, to suggest that the target cannot be negative
 _LARGEST_LOG = 300.0
 
@@ -184,8 +183,9 @@ def _vector_share(fits: list[Linear], pool: PoolSummary) -> float:
     # Held out, an outlying row is guessed wildly. Student's t law keeps a few from deciding.
     usual = _DEGREES * np.median(errors) + 1e-20
     apart, together = (_DEGREES + 1) / 2 * np.log1p(errors / usual).sum(axis=1)
-    prior = np.log(_ODDS) * (1 if pool.likeliest is pool.as_vector else -1)
-    return round(0.5 + 0.5 * float(np.tanh((_TRUST * (apart - together) + prior) / 2)), 2)
+    return round(
+        0.5 + 0.5 * float(np.tanh((_TRUST * (apart - together) + pool.log_odds_of_vector) / 2)), 2
+    )
 
 
 def _with_errors(fit: Fit, default: Fit, rows: Floats, labels: Floats, pool: PoolSummary) -> Fit:

@@ -17,6 +17,7 @@ from gpuvol.runtime.arrays import Floats, Positions
 FEWEST_IN_A_VECTOR = 32  # plain numbers, for them to be tried as one
 
 _MOST_COMPONENTS = 128
+_ODDS = 10  # on `PoolSummary.likeliest`
 _RESOLVED = 1e-10  # of the largest variance
 
 
@@ -150,3 +151,12 @@ class PoolSummary:
         shares = np.square(self.as_vector.plain.scales[self.as_vector.vectors[-1]])
         is_even = 8 * shares.sum() ** 2 > len(shares) * (shares @ shares)
         return self.as_vector if is_even else self.declared
+
+    @property
+    def log_odds_of_vector(self) -> float:
+        """Before any label. The more the scales differ, the less like a vector the columns are."""
+        if self.likeliest is self.as_vector:
+            return float(np.log(_ODDS))
+        assert self.declared.spreads is not None
+        low, high = np.log(np.quantile(self.declared.spreads[self.numbers], [0.25, 0.75]))
+        return float(-np.log(_ODDS) - 2 * (high - low))
