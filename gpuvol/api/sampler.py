@@ -13,6 +13,7 @@ from gpuvol.inputs.problems import dependence, plan_for, warn_caller
 from gpuvol.protocol import Pool
 from gpuvol.runtime.progress import progress_bar
 from gpuvol.runtime.threads import own_threads
+from gpuvol.sampling.order import in_order
 
 
 def volume_sample(
@@ -23,6 +24,7 @@ def volume_sample(
     keep: ArrayLike | None = None,
     exclude: ArrayLike | None = None,
     n_draws: int | None = None,
+    ordered: bool = False,
     rng: Any = None,
     method: str = "auto",
     backend: str = "auto",
@@ -44,6 +46,9 @@ def volume_sample(
         Rows that cannot be labelled. The draw is one from the pool without them.
     n_draws : int, optional
         Make this many independent draws.
+    ordered : bool
+        Return the same rows in an order that can be cut anywhere: every prefix that is a valid
+        size is an exact draw of that size. Shorter ones are as with a vanishing ridge.
     rng : optional
         Whatever `numpy.random.default_rng` takes.
     method : {"auto", "regvol", "fastregvol", "sequential", "forward"}
@@ -56,7 +61,7 @@ def volume_sample(
     Returns
     -------
     rows : int64 array of shape (size,) or (n_draws, size)
-        Sorted, distinct positions in X. A CuPy array if X is one.
+        Distinct positions in X, sorted unless `ordered`. A CuPy array if X is one.
 
     Examples
     --------
@@ -72,6 +77,7 @@ def volume_sample(
         count = checks.draw_count(n_draws, _at_most_the_rows(size, pool))
         with progress_bar(count, show=progress) as report:
             rows, rank = plan.draw_once(size, count, rng, report)
+        rows = in_order(plan, rows, rng) if ordered else rows
     warn_caller(dependence(plan.problem, rank))
     return given.deliver(rows[0] if n_draws is None else rows)
 
@@ -123,13 +129,20 @@ class VolumeSampler:
         return self._prepared.effective_dimension
 
     def sample(
-        self, size: int, *, n_draws: int | None = None, rng: Any = None, progress: bool = False
+        self,
+        size: int,
+        *,
+        n_draws: int | None = None,
+        ordered: bool = False,
+        rng: Any = None,
+        progress: bool = False,
     ) -> Any:
         """Draw rows, as `volume_sample` does."""
         size, rng = checks.count(size, "size"), checks.generator(rng)
         count = checks.draw_count(n_draws, _at_most_the_rows(size, self._problem.pool))
         with own_threads(), progress_bar(count, show=progress) as report:
             rows = self._plan.draw(self._prepared, size, count, rng, report)
+            rows = in_order(self._plan, rows, rng) if ordered else rows
         return self._deliver(rows[0] if n_draws is None else rows)
 
     def leverage_scores(self) -> Any:

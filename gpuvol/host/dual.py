@@ -32,14 +32,18 @@ def _rescaled(N: Floats, size: int) -> Floats:
 
 def dual_removals(rows: Floats, root: Floats, size: int, rng: np.random.Generator) -> Positions:
     """Remove rows until `size` are left, and return those."""
-    N, alive = complement(rows, root, size), np.ones(len(rows), dtype=bool)
-    for u in rng.random(len(rows) - size):
+    return np.delete(np.arange(len(rows)), removal_order(rows, root, size, rng))
+
+
+def removal_order(rows: Floats, root: Floats, size: int, rng: np.random.Generator) -> Positions:
+    N, removed = complement(rows, root, size), np.empty(len(rows) - size, dtype=np.int64)
+    for step, u in enumerate(rng.random(len(removed))):
         if (h := squared_norms(N)).max() < _FAINT:
             N = _rescaled(N, size)
             h = squared_norms(N)
         running = h.cumsum()
-        row = running.searchsorted(u * running[-1], side="right")
+        removed[step] = row = running.searchsorted(u * running[-1], side="right")
         along = N[row].copy()
         N = dger(-1 / h[row], N @ along, along, a=N, overwrite_a=True)
-        N[row], alive[row] = 0, False
-    return np.flatnonzero(alive)
+        N[row] = 0
+    return removed

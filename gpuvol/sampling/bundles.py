@@ -47,6 +47,11 @@ def trials_at_once(order: int) -> int:
     return int(np.clip(order // 3, 128, 256))
 
 
+def _removals_at_once(order: int) -> int:
+    """A GPU waits for every bundle, and with many columns a longer one costs little more."""
+    return trials_at_once(order) if order <= 512 else min(order // 2, 512)
+
+
 def remove_in_bundles(
     source: RowSource,
     coordinates: Coordinates,
@@ -55,12 +60,18 @@ def remove_in_bundles(
     size: int,
     rng: np.random.Generator,
     report: Report,
+    removed: list[Positions] | None = None,
 ) -> Positions:
-    """The `size` rows that stay. `root_of_z` is T with T Tᵀ = Z, if that is at hand."""
+    """The `size` rows that stay. `root_of_z` is T with T Tᵀ = Z, if that is at hand.
+
+    The others are added to `removed`, in the order in which they go.
+    """
     share, order = 1 / max(len(alive) - size, 1), coordinates.order
 
-    def advance(count: float) -> None:
-        report(share * count)
+    def advance(gone: Positions) -> None:
+        report(share * len(gone))
+        if removed is not None:
+            removed.append(gone)
 
     while len(alive) > size:
         root = _root_of_z(source, coordinates, alive) if root_of_z is None else root_of_z
@@ -90,14 +101,14 @@ def _by_uniform_trials(
     root: Floats,
     stop: int,
     rng: np.random.Generator,
-    advance: Report,
+    advance: Callable[[Positions], None],
 ) -> Positions:
     """FastRegVol, which keeps only Z, for as long as most trials succeed."""
     algebra, order, idle = source.algebra, len(root), 0
     Z = algebra.plus_gram(algebra.put(np.zeros((order, order))), algebra.put(root.T), in_place=True)
     alive, n_alive = alive.copy(), len(alive)
     while n_alive > stop:
-        slots = _uniform_trials(n_alive, trials_at_once(order), rng)
+        slots = _uniform_trials(n_alive, _removals_at_once(order), rng)
         rows = source.fetch(alive[slots])
         W = algebra.times_symmetric(rows, Z)
         H = (slots[:, None] == slots) - algebra.get(algebra.dots(W, rows))
@@ -105,8 +116,8 @@ def _by_uniform_trials(
         if gone.size:
             V = algebra.product(algebra.put(inverse_transpose(R)), algebra.take(W, gone))
             Z = algebra.plus_gram(Z, V, in_place=True)
+        advance(alive[slots[gone]])
         n_alive = _drop(alive, n_alive, slots[gone])
-        advance(len(gone))
         if (idle := 0 if gone.size else idle + 1) > _MOST_IDLE_BUNDLES:
             raise ValueError(ROWS_CHANGED)
         if n_alive <= 2 * order and H.diagonal().mean() < 0.5:
@@ -130,7 +141,7 @@ def _by_weighted_trials(
     root: Floats,
     size: int,
     rng: np.random.Generator,
-    advance: Report,
+    advance: Callable[[Positions], None],
 ) -> Positions:
     """RegVol, which keeps all of H: propose by h at the bundle's start, and accept by h now."""
     algebra, order, rows = source.algebra, coordinates.order, source.fetch(alive)
@@ -146,7 +157,7 @@ def _by_weighted_trials(
         running = np.where(h > noise, h, 0).cumsum()
         if not running[-1] > 0:
             raise ValueError(ROWS_CHANGED)
-        points = rng.random(trials_at_once(order)) * running[-1]
+        points = rng.random(_removals_at_once(order)) * running[-1]
         slots = running.searchsorted(points, side="right")
         thresholds = np.maximum(rng.random(len(slots)) * h[slots], noise)
         own = algebra.get(algebra.take(H, slots, slots))
@@ -154,6 +165,6 @@ def _by_weighted_trials(
         stay = np.delete(np.arange(len(alive)), slots[gone])
         V = algebra.product(algebra.put(inverse_transpose(R)), algebra.take(H, slots[gone], stay))
         H = algebra.subtract_product(algebra.take(H, stay, stay), V, V)
+        advance(alive[slots[gone]])
         alive, h = alive[stay], algebra.diagonal(H)
-        advance(len(gone))
     return alive

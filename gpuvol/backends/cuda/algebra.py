@@ -43,8 +43,10 @@ class CudaAlgebra:
     def take(
         self, matrix: DeviceArray, rows: Positions, columns: Positions | None = None
     ) -> DeviceArray:
-        taken = matrix[upload(rows)]
-        return taken if columns is None else taken.T[upload(columns)].T
+        if columns is None:
+            return matrix[upload(rows)]
+        down, across = upload_together(rows, columns)
+        return matrix[down].T[across].T
 
     @_on_own_device
     def diagonal(self, matrix: DeviceArray) -> Floats:
