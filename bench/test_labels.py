@@ -56,3 +56,24 @@ def test_label_for_label_on_vectors(race, request):
         most_rounds=1,
         warm=True,
     )
+
+
+@pytest.mark.parametrize("lam", [0, 1])
+def test_ordering(race, msd, lam):
+    draw = partial(gpuvol.volume_sample, msd, 180, lam=lam, rng=0)
+    group = "An ordered draw at 463,715 × 90 (generated)"
+    race.run(group, f"s = 180, λ = {lam}", partial(draw, ordered=True), {"sorted": draw})
+    race.at_most(1.1, "sorted")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "count", "size"),
+    [("groups", 10_000, 8), ("groups", 10_000, 100), ("strata", 1000, 1200)],
+)
+def test_constraints(race, pool_of_shape, name, count, size):
+    X, codes = pool_of_shape(10**6, 20), np.random.default_rng(0).integers(count, size=10**6)
+    plain = partial(gpuvol.refined_sample, X, size, rng=0)
+    group, label = "Constraints at 1,000,000 × 20 (generated)", f"{count:,} {name}, size {size:,}"
+    race.run(group, label, partial(plain, **{name: codes}), {"plain": plain}, most_rounds=5)
+    race.at_most(3, "plain")

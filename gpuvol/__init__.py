@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gpuvol.api.refined import refined_sample
     from gpuvol.api.regression import fit_subset, subset_pinv
     from gpuvol.api.sampler import VolumeSampler, volume_sample
+    from gpuvol.api.scores import design_scores
 
 __version__ = "0.1.0"
 
@@ -25,6 +26,7 @@ __all__ = [
     "VolumeRegressor",
     "VolumeSampler",
     "design_matrix",
+    "design_scores",
     "fit_subset",
     "lam_for_dimension",
     "leverage_sample",
@@ -35,8 +37,8 @@ __all__ = [
     "volume_sample",
 ]
 
-# Imported on first use, so that `gpuvol --help` does not wait for NumPy and Numba.
-_MODULES = "sampler", "leverage", "regression", "refined", "design", "estimator"  # lightest first
+# Imported on first use, the lightest first, so that `gpuvol --help` waits for no NumPy or Numba.
+_MODULES = "sampler", "leverage", "regression", "scores", "refined", "design", "estimator"
 
 
 def __getattr__(name: str) -> Any:

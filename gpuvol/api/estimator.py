@@ -1,6 +1,7 @@
 """A scikit-learn estimator that fits from a budget of labels."""
 
 from dataclasses import replace
+from math import ceil
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +17,16 @@ from gpuvol.inputs.given import Given, recognize
 from gpuvol.inputs.problems import warn_caller
 from gpuvol.labelling import records
 from gpuvol.labelling.choice import choose
+from gpuvol.labelling.constraints import constraints_from
 from gpuvol.labelling.features import Features, scaling_of
 from gpuvol.labelling.model import Labelled, Wanted, notes_on_fit, require_positive
-from gpuvol.labelling.predictions import for_each_row, matrix_predictions, on_negatives, predictions
+from gpuvol.labelling.predictions import (
+    count_negatives,
+    for_each_row,
+    matrix_predictions,
+    on_negatives,
+    predictions,
+)
 from gpuvol.protocol import Pool
 from gpuvol.regression.curved import MOST_LABELS
 from gpuvol.regression.fit import Fit
@@ -97,7 +105,19 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         self.backend = backend
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, *, labelled: Any = None, exclude: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        labelled: Any = None,
+        exclude: Any = None,
+        costs: Any = None,
+        budget: float | None = None,
+        groups: Any = None,
+        strata: Any = None,
+        at_least: int = 1,
+    ) -> Self:
         """Choose rows, get their labels, and fit.
 
         Parameters
@@ -112,6 +132,8 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
             row may then be listed once for each time it was measured: its label is their mean.
         exclude : array of int, optional
             Rows that cannot be labelled, and are never chosen.
+        costs, budget, groups, strata, at_least : optional
+            As in `refined_sample`, whose choice they imply. `n_labels` is its size.
         """
         if y is None:
             raise ValueError("VolumeRegressor requires y to be passed, but the target y is None")
@@ -124,10 +146,18 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         warn_caller(left_out(features.design.notes) if given.names else [])
         source = LabelSource(y, features.pool.n_rows, labelled, only_fits=self.n_labels == 0)
         known, excluded = checks.spoken_for(features.pool.n_rows, source.known, exclude, "labelled")
-        size = self._budget(features.pool, len(known), len(excluded))
-        wanted.check(size + len(known))
+        constraints = constraints_from(
+            features.pool.n_rows, costs, budget, groups, strata, at_least
+        )
+        constraints.check(spoken := np.append(known, excluded))
+        size: int | None = self._size(features.pool, len(known), len(excluded))
+        if size and constraints.groups is not None:
+            counts = np.unique(np.delete(constraints.groups, spoken), return_counts=True)[1]
+            size = min(self.n_labels or ceil(size / counts.mean()), len(counts))
+        size = None if size and budget is not None and self.n_labels is None else size
+        wanted.check(len(known) + (0 if constraints else size or 0))
         chosen = NO_ROWS
-        if size:
+        if size != 0:
             with own_threads():
                 choice = choose(
                     features,
@@ -136,12 +166,13 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
                     excluded=excluded,
                     lam=self.lam,
                     refine=self.refine,
+                    constraints=constraints,
                     method=self.method,
                     rng=rng,
                 )
             warn_caller(choice.caveats)
             chosen = choice.rows
-        rows = np.union1d(known, chosen)
+        wanted.check(len(rows := np.union1d(known, chosen)))
         labels = source.labels_of(rows)  # the caller's code, so with the caller's threads
         warn_caller(checks.failed_labels(labels, rows))
         if self.log_target:
@@ -172,7 +203,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
                 raise ValueError(f"X has infinity in row {odd[0, 0]}; give finite numbers, or NaN")
             results = [values, for_each_row(pool, fits, Fit.std)] if return_std else [values]
         for fit, own in zip(fits, values.T, strict=True):
-            notes += on_negatives(fit, int((own < 0).sum()), "log_target=True")
+            notes += on_negatives(fit, count_negatives(fit, own), "log_target=True")
         warn_caller(notes)
         results = [given.deliver(own if self._coef.ndim > 1 else own[:, 0]) for own in results]
         return tuple(results) if return_std else results[0]
@@ -211,7 +242,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         pool = recognize(design.X).pool
         return pool, predictions(pool, fits), list(design.notes)
 
-    def _budget(self, pool: Pool, n_known: int, n_excluded: int) -> int:
+    def _size(self, pool: Pool, n_known: int, n_excluded: int) -> int:
         usual = _LABELS_PER_COLUMN * pool.n_columns
         usual = min(usual, MOST_LABELS - n_known) if self.nonlinear else usual
         budget = max(usual, 0) if self.n_labels is None else self.n_labels

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
 from gpuvol.inputs.given import recognize
 from gpuvol.inputs.problems import warn_caller, without
 from gpuvol.labelling.choice import choose
+from gpuvol.labelling.constraints import constraints_from
 from gpuvol.labelling.features import Features
 from gpuvol.runtime.arrays import others_at
 from gpuvol.runtime.threads import own_threads
@@ -15,8 +17,15 @@ from gpuvol.runtime.threads import own_threads
 
 def refined_sample(
     X: Any,
-    size: int,
+    size: int | None = None,
     *,
+    costs: ArrayLike | None = None,
+    budget: float | None = None,
+    groups: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    at_least: int = 1,
+    intercept: bool = True,
+    ordered: bool = False,
     keep: ArrayLike | None = None,
     exclude: ArrayLike | None = None,
     rng: Any = None,
@@ -27,9 +36,25 @@ def refined_sample(
 
     This is a heuristic. It usually gives a better model than `volume_sample`, and has none of its
     guarantees. The columns are standardized and an intercept is assumed, as in `VolumeRegressor`.
-    Beyond 2,000 labels, kept ones included, it warns and returns an exact volume sample.
+    Beyond 2,000 labels, kept ones included, it warns and returns an exact volume sample, or
+    under constraints draws the rest at random.
 
-    The parameters and the result are those of `volume_sample`.
+    Parameters
+    ----------
+    size : int, optional
+        How many rows to choose, or with `groups` how many groups. With a budget, at most so many.
+    costs, budget : (n,) array and float, optional
+        Each row's price, and the most to spend on the new rows.
+    groups : (n,) array, optional
+        Rows with the same entry are chosen together, apart from the kept and the excluded.
+    strata, at_least : (n,) array and int, optional
+        So many rows with each entry, kept ones counted, or all if there are fewer.
+    intercept : bool
+        If false, X is used as it is, uncentred and unscaled, as for a basis of sensor modes.
+    ordered : bool
+        Return the rows in the order in which they were picked.
+
+    The other parameters and the result are those of `volume_sample`.
 
     Examples
     --------
@@ -38,12 +63,26 @@ def refined_sample(
     >>> gpuvol.refined_sample(X, 8, rng=1).shape
     (8,)
     """
-    size, rng = checks.count(size, "size"), checks.generator(rng)
+    if size is None and budget is None:
+        raise TypeError("refined_sample needs a size, or costs and a budget")
+    size, rng = None if size is None else checks.count(size, "size"), checks.generator(rng)
     with own_threads():
-        given = recognize(X, backend)
-        kept, excluded = checks.spoken_for(given.pool.n_rows, keep, exclude, "keep")
-        features = Features.of_matrix(without(given.pool, excluded), fill=False)
-        kept = kept - excluded.searchsorted(kept)
-        choice = choose(features, size, labelled=kept, refine=True, rng=rng, progress=progress)
+        n_rows = (given := recognize(X, backend)).pool.n_rows
+        kept, excluded = checks.spoken_for(n_rows, keep, exclude, "keep")
+        constraints = constraints_from(n_rows, costs, budget, groups, strata, at_least)
+        constraints.check(np.append(kept, excluded))
+        if constraints and excluded.size:
+            constraints = constraints.of_rows(np.delete(np.arange(n_rows), excluded))
+        pool = without(given.pool, excluded)
+        choice = choose(
+            Features.of_matrix(pool, fill=False) if intercept else Features.as_given(pool),
+            size,
+            labelled=kept - excluded.searchsorted(kept),
+            refine=True,
+            constraints=constraints,
+            ordered=ordered,
+            rng=rng,
+            progress=progress,
+        )
     warn_caller(choice.caveats)
     return given.deliver(others_at(choice.rows, excluded))

@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 
 from gpuvol.inputs.problems import dependence, plan_for
+from gpuvol.labelling.account import Account
+from gpuvol.labelling.constrained import buy_the_best, likely_count
+from gpuvol.labelling.constraints import Constraints
 from gpuvol.labelling.features import Features
 from gpuvol.protocol import Pool
 from gpuvol.regression.geometry import principal_components
 from gpuvol.regression.refinement import most_useful
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.progress import progress_bar
+from gpuvol.sampling.order import in_order
+from gpuvol.sampling.preparation.first_pass import checked_rows
 
 MOST_REFINED = 2000  # labels, earlier ones included
 
@@ -28,32 +33,43 @@ class Choice:
 
 def choose(
     features: Features,
-    size: int,
+    size: int | None,
     *,
     labelled: Positions = NO_ROWS,
     excluded: Positions = NO_ROWS,
     lam: Any = None,
     refine: bool = False,
+    constraints: Constraints | None = None,
+    ordered: bool = False,
     method: str = "auto",
     rng: np.random.Generator,
     progress: bool = False,
     with_rank: bool = False,
 ) -> Choice:
-    """Sorted new rows: an exact volume sample, or with `refine` the best of a larger one."""
-    n_labels, caveats = size + len(labelled), []
-    n_left = features.pool.n_rows - len(labelled) - len(excluded)
-    if refine and n_labels > MOST_REFINED:
+    """New rows: an exact volume sample, or with `refine` or `constraints` the best of many.
+
+    Only a budget can stand in for the size.
+    """
+    n_left, account, caveats = features.pool.n_rows - len(labelled) - len(excluded), None, []
+    if constraints and n_left:
+        free = np.delete(np.arange(features.pool.n_rows), np.append(labelled, excluded))
+        account = Account(constraints, size, labelled, free, rng)
+        size = min(likely_count(account), n_left, MOST_REFINED * 3 // 4)
+    size = size or 0
+    if refine and not account and (n_labels := size + len(labelled)) > MOST_REFINED:
         caveats.append(
             f"refining gains too little for its cost beyond {MOST_REFINED:,} labels, "
             f"and these make {n_labels:,}; the rows are an exact volume sample instead"
         )
-    count = size
-    if refine and not caveats and 0 < size < n_left:
-        count = min(max(_LEAST_SHORTLIST, 3 * size), n_left)
+    refine = bool(account) or (refine and not caveats and 0 < size < n_left + ordered)
+    count = min(max(_LEAST_SHORTLIST, 3 * size), n_left) if refine else size
+
     pool, penalties, given_lam = None, np.zeros(()), lam is not None
     if given_lam:
-        lam = lam if count == size else 0.0 if method == "forward" else _SHORTLIST_LAM
+        lam = lam if not refine else 0.0 if method == "forward" else _SHORTLIST_LAM
         penalties = features.design.penalties(lam)
+    elif not features.intercept:
+        penalties = np.array(_ridge_if_too_few(features, count))
     elif size:
         pool = _leading_components(features, size, labelled)
     plan = plan_for(
@@ -66,13 +82,35 @@ def choose(
             draws, order = plan.draw_once(count, 1, rng, report)
     if with_rank and pool:
         prepared = plan_for(features.to_draw_from, exclude=excluded).prepare()
-    rows = draws[0]
-    if count > size:
-        values = features.take(listed := np.append(labelled, rows))
-        values = values if given_lam else features.summary.likeliest.plain(values)
-        rows = np.sort(listed[most_useful(values, len(labelled), size)])
+
+    def values_of(rows: Positions) -> Floats:
+        as_they_are, values = given_lam or not features.intercept, features.take(rows)
+        return values if as_they_are else features.summary.likeliest.plain(values)
+
+    rows, intercept = draws[0], features.intercept
+    if account:
+        if buy_the_best(account, rows, labelled, values_of, MOST_REFINED, rng, intercept=intercept):
+            caveats.append(
+                f"refining gains too little for its cost beyond {MOST_REFINED:,} labels; "
+                "the rest were drawn at random, within the constraints"
+            )
+        rows = account.finish(rng)
+    elif refine:
+        listed = np.append(labelled, rows)
+        rows = listed[most_useful(values_of(listed), len(labelled), size, intercept=intercept)]
+    elif ordered:
+        rows = in_order(plan, draws, rng)[0]
     caveats += [] if pool else dependence(plan.problem, order)
-    return Choice(rows, lam or 0.0, prepared.rank if prepared else None, caveats)
+    rank = prepared.rank if prepared else None
+    return Choice(rows if ordered else np.sort(rows), lam or 0.0, rank, caveats)
+
+
+def _ridge_if_too_few(features: Features, count: int) -> float:
+    """The squared length of a typical row, if so few rows cannot span the columns."""
+    if count >= (pool := features.pool).n_columns:
+        return 0.0
+    rows = checked_rows(pool, np.arange(0, pool.n_rows, pool.n_rows // 100 + 1))
+    return float(np.square(rows).sum(axis=1).mean()) or 1.0
 
 
 def _leading_components(features: Features, size: int, labelled: Positions) -> Pool | None:

@@ -29,6 +29,7 @@ class Features:
     design: Design  # without its X
     pool: Pool
     raw: tuple[Pool, Scaling] | None = None  # what `pool` is made from, if that has no blanks
+    intercept: bool = True  # if not, `pool` is X as it was given, and serves only to choose rows
 
     @classmethod
     def of_design(cls, design: Design, backend: str, method: str = "auto") -> "Features":
@@ -59,6 +60,10 @@ class Features:
         raw = None if n_blanks.any() else (given, scaling)
         return cls(design, DerivedPool(given, scaling=scaling), raw)
 
+    @classmethod
+    def as_given(cls, pool: Pool) -> "Features":
+        return cls(Design(None, (), ()), pool, intercept=False)
+
     @cached_property
     def to_draw_from(self) -> Pool:
         """Sparse rows stay so, for beside a free intercept centring does not change the law."""
@@ -79,7 +84,7 @@ class Features:
 
     def take(self, rows: Positions) -> Floats:
         """Without the intercept's column."""
-        return self.pool.take(rows)[:, 1:]
+        return self.pool.take(rows)[:, int(self.intercept) :]
 
     @cached_property
     def summary(self) -> PoolSummary:

@@ -72,6 +72,7 @@ FUNCTIONS = {
     "volume_sample": lambda X: gpuvol.volume_sample(X, 5, lam=1, method="fastregvol", rng=0),
     "VolumeSampler": lambda X: gpuvol.VolumeSampler(X).inclusion_probabilities(5),
     "refined_sample": lambda X: gpuvol.refined_sample(X, 6, keep=[3], exclude=[1, 9], rng=0),
+    "design_scores": lambda X: np.array(gpuvol.design_scores(X, [0, 4, 4, 7, 9, 11], lam=0.5)),
     "design_matrix": lambda X: gpuvol.design_matrix(X).X,
     "VolumeRegressor": estimates,
 }
