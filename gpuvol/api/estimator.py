@@ -32,8 +32,9 @@ from gpuvol.regression.curved import MOST_LABELS
 from gpuvol.regression.fit import Fit
 from gpuvol.runtime.arrays import NO_ROWS, Floats
 from gpuvol.runtime.threads import own_threads
-from gpuvol.tables.design import apply_design, build_design, notes_on_matrix
+from gpuvol.tables.design import apply_design, build_design
 from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.encoding.new_rows import notes_on_matrix
 from gpuvol.tables.encoding.verdicts import left_out
 from gpuvol.tables.frames import as_table
 from gpuvol.tables.table import default_names, unique_names
@@ -142,7 +143,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         given = self._checked(recognize(X, self.backend, self.method), reset=True)
         rng = checks.generator(self.random_state)
         with own_threads():
-            features = self._features(given)
+            features = self._features(given, labelled)
         warn_caller(left_out(features.design.notes) if given.names else [])
         source = LabelSource(y, features.pool.n_rows, labelled, only_fits=self.n_labels == 0)
         known, excluded = checks.spoken_for(features.pool.n_rows, source.known, exclude, "labelled")
@@ -223,10 +224,12 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         validate_data(self, empty, reset=reset, skip_check_array=True)
         return given
 
-    def _features(self, given: Given) -> Features:
+    def _features(self, given: Given, labelled: Any) -> Features:
         if not given.is_table:
             return Features.of_matrix(given.pool, unique_names(given.names or ()))
-        design = build_design(as_table(given), Choices())
+        table = as_table(given)
+        known = NO_ROWS if labelled is None else checks.row_list(labelled, table.n_rows, "labelled")
+        design = build_design(table, Choices(labelled=np.unique(known)))
         return Features.of_design(design, self.backend, self.method)
 
     def _predicted(self, given: Given, fits: list[Fit]) -> tuple[Pool, Floats, list[str]]:
@@ -235,7 +238,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         scaling = None if given.is_table and self._frame_names else scaling_of(self._design, names)
         if scaling:
             values, found = matrix_predictions(given.pool, scaling, fits)
-            notes = notes_on_matrix(self._design, scaling.columns, found, len(values))
+            notes = notes_on_matrix(self._design._encoders, scaling.columns, found, len(values))
             return DerivedPool(given.pool, scaling=scaling), values, notes
         table = as_table(given)
         design = apply_design(self._design, table if given.names else replace(table, names=names))

@@ -140,7 +140,7 @@ class Account:
         left = np.delete(np.arange(len(self.sizes)), self.bought)
         while self.room > 0 and (left := left[self.costs[left] <= self.money]).size:
             left = left[np.argsort(self.prices(left) * rng.exponential(size=len(left)))]
-            count = min(self.costs[left].cumsum().searchsorted(self.money, "right"), self.room)
+            count = min(int(self.costs[left].cumsum().searchsorted(self.money, "right")), self.room)
             self.money, self.room = self.money - self.costs[left[:count]].sum(), self.room - count
             self.bought, left = [*self.bought, *left[:count].tolist()], left[count:]
         turns = np.full(len(self.sizes), -1)

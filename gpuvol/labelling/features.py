@@ -50,9 +50,10 @@ class Features:
         }
         columns = np.flatnonzero(found.varies(given.precision))
         scaling = Scaling(columns, found.mean[columns], found.spread[columns])
+        lows, highs = found.low.tolist(), found.high.tolist()
         kept = tuple(
-            Standardized(names[column], "number", float(mean), float(scale))
-            for column, mean, scale in zip(*scaling, strict=True)
+            Standardized(names[j], "number", float(mean), float(scale), low=lows[j], high=highs[j])
+            for j, mean, scale in zip(*scaling, strict=True)
         )
         for encoder, count in zip(kept, n_blanks[columns], strict=True):
             verdicts[encoder.column] = Verdict(encoder, n_blanks=int(count))

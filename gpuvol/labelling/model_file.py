@@ -1,63 +1,77 @@
 """A fitted model as versioned, readable JSON. docs/commands.md describes the format."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpuvol.labelling import records
 from gpuvol.regression.fit import Fit
 from gpuvol.tables.design import Design, standard_units
-from gpuvol.tables.encoding.encoders import from_record, to_record
+from gpuvol.tables.encoding.encoders import OneHot, from_record, to_record
 
 FORMAT, VERSION = "gpuvol model", 2
 _OPENING = f'{{\n  "format": "{FORMAT}"'.encode()
 _READABLE = ("coef", "lam", "rmse", "r2", "log")  # the keys of a fit that are not among its details
 
 
+class Target(NamedTuple):
+    name: str
+    n_labels: int
+    fit: Fit
+
+
 @dataclass(frozen=True)
 class SavedModel:
-    target: str
-    n_labels: int
+    targets: Sequence[Target]
     design: Design
-    fit: Fit
     blanks: tuple[str, ...]  # the pool's own spellings of a blank
     pool_columns: tuple[str, ...]
 
+    @property
+    def expected(self) -> dict[str, tuple[str, ...]]:
+        """The columns that it needs, each with its levels if it is a category."""
+        return {
+            own.column: (own.baseline, *own.levels) if isinstance(own, OneHot) else ()
+            for own in self.design._encoders
+        }
 
-def known(value: float) -> float | None:
+
+def finite_or_none(value: float) -> float | None:
     """JSON has no NaN."""
     return float(value) if np.isfinite(value) else None
 
 
 def to_text(model: SavedModel) -> str:
-    fit, names = model.fit, model.design.names
-    intercept, *slopes = model.design.original_units(fit.coef).tolist()
-    readable = {
-        "format": FORMAT,
-        "version": VERSION,
-        "target": model.target,
-        "n_labels": model.n_labels,
+    first, *more = (_readable(target, model.design) for target in model.targets)
+    readable = {"format": FORMAT, "version": VERSION} | first
+    readable |= {"more_targets": more, "columns": list(map(to_record, model.design._encoders))}
+    readable |= {"blanks": model.blanks, "pool_columns": model.pool_columns}
+    found = (records.to_record(target.fit).items() for target in model.targets)
+    details = [{key: value for key, value in own if key not in _READABLE} for own in found]
+    # One line for these, which nobody reads and which may be most of the file.
+    last = json.dumps(details, default=lambda value: value.tolist())
+    text = json.dumps(readable, indent=2, ensure_ascii=False, allow_nan=False)
+    return f'{text[:-2]},\n  "details": {last}\n}}\n'
+
+
+def _readable(target: Target, design: Design) -> dict[str, Any]:
+    intercept, *slopes = design.original_units((fit := target.fit).coef).tolist()
+    pairs = zip(design.names[1:], slopes, strict=True)
+    return {
+        "target": target.name,
+        "n_labels": target.n_labels,
         "lam": fit.lam,
-        "rmse": known(fit.rmse),
-        "r2": known(fit.r2),
+        "rmse": finite_or_none(fit.rmse),
+        "r2": finite_or_none(fit.r2),
         "log": fit.log,
         "nonlinear": bool(fit.curve),
         "intercept": intercept,
-        "coefficients": [
-            {"feature": name, "value": value} for name, value in zip(names[1:], slopes, strict=True)
-        ],
-        "columns": list(map(to_record, model.design._encoders)),
-        "blanks": model.blanks,
-        "pool_columns": model.pool_columns,
+        "coefficients": [{"feature": name, "value": value} for name, value in pairs],
     }
-    record = {key: own for key, own in records.to_record(fit).items() if key not in _READABLE}
-    # One line for these, which nobody reads and which may be most of the file.
-    last = json.dumps(record, default=lambda value: value.tolist())
-    text = json.dumps(readable, indent=2, ensure_ascii=False, allow_nan=False)
-    return f'{text[:-2]},\n  "details": {last}\n}}\n'
 
 
 def is_model(path: Path) -> bool:
@@ -68,7 +82,7 @@ def is_model(path: Path) -> bool:
 def read_model(path: Path) -> SavedModel:
     try:
         stored = json.loads(path.read_bytes())
-    except ValueError:
+    except (ValueError, RecursionError):
         stored = None
     if not isinstance(stored, dict) or stored.get("format") != FORMAT:
         raise ValueError(f"{path} is not a whole gpuvol model; write one with `gpuvol fit --save`")
@@ -85,19 +99,23 @@ def read_model(path: Path) -> SavedModel:
 
 def _model(stored: dict[str, Any]) -> SavedModel:
     design = Design(None, (), tuple(map(from_record, stored["columns"])))
-    if [entry["feature"] for entry in stored["coefficients"]] != design.names[1:]:
-        raise ValueError("its coefficients are not those of its columns")
-    coef = np.array(
-        [stored["intercept"], *(entry["value"] for entry in stored["coefficients"])], float
-    )
-    record = {key: np.nan if stored[key] is None else stored[key] for key in ("lam", "rmse", "r2")}
-    record["coef"] = standard_units(design, coef)
     if stored["version"] == 1:
-        record |= stored["uncertainty"] | {"uncertainty": stored["uncertainty"]}
+        pairs = [(stored, stored["uncertainty"] | {"uncertainty": stored["uncertainty"]})]
     else:
-        record |= stored["details"] | {"log": stored["log"]}
-    fit = records.from_record(record)
-    if not np.isfinite(fit.coef).all():
+        pairs = list(zip([stored, *stored["more_targets"]], stored["details"], strict=True))
+    targets = [_target(readable, details, design) for readable, details in pairs]
+    return SavedModel(targets, design, tuple(stored["blanks"]), tuple(stored["pool_columns"]))
+
+
+def _target(readable: dict[str, Any], details: dict[str, Any], design: Design) -> Target:
+    entries = readable["coefficients"]
+    if [entry["feature"] for entry in entries] != design.names[1:]:
+        raise ValueError("its coefficients are not those of its columns")
+    coef = np.array([readable["intercept"], *(entry["value"] for entry in entries)], float)
+    record = {
+        key: np.nan if readable[key] is None else readable[key] for key in ("lam", "rmse", "r2")
+    }
+    record |= {"coef": standard_units(design, coef), "log": readable.get("log", False)}
+    if not np.isfinite(record["coef"]).all():
         raise ValueError("a coefficient or a scale is not a number")
-    lists = tuple(stored["blanks"]), tuple(stored["pool_columns"])
-    return SavedModel(stored["target"], stored["n_labels"], design, fit, *lists)
+    return Target(readable["target"], readable["n_labels"], records.from_record(record | details))

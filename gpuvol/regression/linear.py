@@ -50,7 +50,8 @@ class Step(NamedTuple):
         extra = extra.T[extra.any(axis=0) & bool(unseen)]
         directions = np.vstack([extra, self.lift.back(ridge.directions)])
         variances = np.append(np.full(len(extra), unseen), ridge.variances - unseen)
-        noise = ridge.noise * (1 + 1 / n_labels)  # the intercept is uncertain too
+        # The intercept is uncertain too, and the labels have also chosen among fits.
+        noise = ridge.noise * (1 + 3 / n_labels)
         return Uncertainty(noise, unseen * scales**2, directions, variances)
 
 

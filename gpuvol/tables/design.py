@@ -10,15 +10,13 @@ from gpuvol import stored
 from gpuvol.inputs import checks
 from gpuvol.inputs.given import recognize
 from gpuvol.runtime import memory
-from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.moments import Moments
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.threads import own_threads, parallel_for, parallel_map
-from gpuvol.runtime.wording import counted, some_of
-from gpuvol.tables.cells.categories import Spellings
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.encoding import encoders
 from gpuvol.tables.encoding.choices import Choices
-from gpuvol.tables.encoding.encoders import Encoder, OneHot, Vector
+from gpuvol.tables.encoding.encoders import Encoder, Vector
+from gpuvol.tables.encoding.new_rows import read_like_the_pool
 from gpuvol.tables.encoding.verdicts import Column, Verdict, describe, verdict_on
 from gpuvol.tables.frames import as_table
 from gpuvol.tables.table import Table
@@ -92,29 +90,8 @@ def standard_units(design: Design, coef: Floats) -> Floats:
 
 def apply_design(design: Design, table: Table) -> Design:
     """Another table in the same encoding, with notes on what that encoding has no place for."""
-    columns, parsed, notes = Columns(table), list[Any](), []
-    for encoder in design._encoders:
-        name = table.require(encoder.column)
-        parsed.append(found := columns.read(name, encoder.form, "mend the cell"))
-        notes += [f"{name}: {remark}" for remark in columns.remarks[name]]
-        if isinstance(encoder, OneHot):
-            assert isinstance(found, Spellings)
-            if unseen := encoder.unseen(found):
-                notes.append(
-                    f"{name}: {counted(sum(unseen.values()), 'cell')} with an unseen category "
-                    f"({some_of(list(unseen))}), predicted as {encoder.baseline!r}"
-                )
-        elif n_blanks := np.count_nonzero(encoder.blanks_in(parsed[-1])):
-            notes.append(f"{name}: {counted(n_blanks, 'blank cell')}, {encoder.blank_note}")
-        if isinstance(encoder, Vector) and np.isinf(parsed[-1]).any():
-            raise ValueError(f"column {name!r} of {table.source} has infinity; mend the cell")
+    parsed, notes = read_like_the_pool(design._encoders, table)
     return Design(encode(design._encoders, parsed, table.n_rows), tuple(notes), design._encoders)
-
-
-def notes_on_matrix(design: Design, columns: Positions, found: Moments, n_rows: int) -> list[str]:
-    """What `apply_design` notes, from the moments of a matrix that has these of the columns."""
-    pairs = zip(design._encoders, n_rows - found.filled[columns], strict=True)
-    return [f"{e.column}: {counted(n, 'blank cell')}, {e.blank_note}" for e, n in pairs if n]
 
 
 def precision_of_columns(design: Design) -> Floats:
@@ -145,7 +122,9 @@ def build_design(table: Table, choices: Choices) -> Design:
     if not rows.size:
         raise ValueError(f"every row of {table.source} has a blank; fill them instead of dropping")
     # Built again, so that the means and levels are those of the rows that stay.
-    again = replace(choices, columns=[encoder.column for encoder in kept], missing="fill")
+    again = replace(
+        choices, columns=[encoder.column for encoder in kept], missing="fill", labelled=NO_ROWS
+    )
     return replace(build_design(table.take(rows), again), notes=notes, _rows=rows)
 
 

@@ -82,7 +82,7 @@ def _each(work: Callable[[Part], Any], parts: Sequence[Part], on_dask: bool) -> 
 
 
 def _encoded(kept: Sequence[Encoder], table: Table) -> Floats:
-    columns = Columns(table)
+    columns = Columns(table, {own.column: own.form.decimal for own in kept if own.form.decimal})
     parsed = [columns.read(own.column, own.form, "mend the cell") for own in kept]
     return encode(kept, parsed, table.n_rows)
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpuvol.tables.cells.forms import verbatim
 from gpuvol.tables.table import Cells, as_text
 
 BLANK_LEVEL = "(blank)"
+_SMALL_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
 MOST_SPELLINGS = 5000  # past this a column is surely free text, and they are not counted
 
 
@@ -67,11 +69,38 @@ def level_keys(
     ]
 
 
+def by_their_numbers(keys: list[str], levels: list[str]) -> list[str]:
+    """pandas writes the code 3 as 3.0, and a spreadsheet writes 02134 as 2134."""
+
+    def number(key: str) -> Decimal | None:
+        key = re.sub(r",0{1,2}$", "", key)
+        return Decimal(key) if re.fullmatch(_SMALL_NUMBER, key, re.ASCII) else None
+
+    if not (unknown := set(keys) - set(levels)):
+        return keys
+    equals = defaultdict(list)
+    for level in levels:
+        equals[number(level)].append(level)
+    found = {key: equals[value] for key in unknown if (value := number(key)) is not None}
+    return [found[key][0] if len(found.get(key, ())) == 1 else key for key in keys]
+
+
 def _na_is_real(texts: list[str]) -> bool:
     """North America or sodium: beside other codes, or where blanks are written in another way."""
     others = [text.strip() for text in texts if text.strip().lower() != "na"]
     are_codes = all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
     return "Na" in texts or "" in others or (bool(others) and are_codes)
+
+
+def codes_of(found: Spellings, *, keep_case: bool) -> tuple[Positions, list[str]]:
+    """Each cell's level, and the levels by their first spellings."""
+    texts = found.distinct.to_pylist()
+    keys = level_keys(texts, found.blanks, keep_case=keep_case, keep_na=_na_is_real(texts))
+    _, firsts, codes = np.unique(
+        np.array(keys, dtype=object), return_index=True, return_inverse=True
+    )
+    names = [BLANK_LEVEL if keys[own] == BLANK_LEVEL else texts[own].strip() for own in firsts]
+    return codes[found.codes], names
 
 
 class Levels(NamedTuple):

@@ -1,7 +1,9 @@
 """Read a table's columns as numbers, vectors or spellings."""
 
 from collections import defaultdict
-from functools import cached_property, partial
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,25 +21,54 @@ from gpuvol.tables.table import Cells, Table, as_text, by_spelling, is_numeric, 
 
 Parsed: TypeAlias = NDArray[Any] | Spellings
 
-_PLURALS = {"quantity": "quantities"}
+
+def _wanted(form: Form) -> str:
+    if form.kind != "quantity":
+        return f"{form.kind}s"
+    return f"quantities in {form.unit}" if form.unit else "quantities"
+
+
+def _suits(kind: pa.DataType, form: Form) -> bool:
+    """Whether a typed column holds what the form is for. Any other is read as text."""
+    if pa.types.is_temporal(kind):
+        is_time = pa.types.is_time(kind) or pa.types.is_duration(kind)
+        return form.kind == ("time" if is_time else "date")
+    return not is_numeric(kind) or form.kind in ("number", "quantity")
 
 
 class Columns:
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, marks_in_pool: Mapping[str, str] | None = None) -> None:
         self.table, self._whole = table, table.taken_from or table
+        self.marks = numbers.DecimalMarks(self._whole, marks_in_pool)
+        self._orders: dict[str, str] = {}
         self.remarks: dict[str, list[str]] = defaultdict(list)  # what `read` has had to assume
         self._blanks = (*table.spelling.blanks, *BLANKS_AMONG_NUMBERS)
         self._forms: dict[str, Form] = {}
         self._not_plain: set[str] = set()
 
-    @cached_property
-    def marks(self) -> numbers.DecimalMarks:
-        return numbers.DecimalMarks(self._whole)
-
     def form(self, name: str) -> Form:
         if name not in self._forms:
             self._forms[name] = form_of(self._whole[name], self._blanks)
         return self._forms[name]
+
+    def as_read(self, name: str, form: Form) -> Form:
+        """With all that reading the column has settled."""
+        if form.kind == "date":
+            return replace(form, dates=self._orders.get(name) or self.table.spelling.dates or "")
+        if form.kind not in ("number", "quantity"):
+            return form
+        if not is_text(cells := self._whole[name]):
+            return replace(form, percent=False)
+        cells = cells if form.kind == "number" else quantities.split(sample_of(cells))[0]
+        return replace(form, decimal=self.marks.settled(name, cells), percent=self.is_percent(name))
+
+    def is_percent(self, name: str) -> bool | None:
+        """Of a column of numbers that has been read. None if only some cells have the sign."""
+        if name not in self._not_plain:
+            return False
+        cells = as_text(self.table[name])
+        signs = pc.match_substring(cells.filter(pc.match_substring_regex(cells, "[1-9]")), "%")
+        return bool(pc.any(signs).as_py()) and (pc.all(signs).as_py() or None)
 
     def precision(self, name: str) -> float:
         kind = self.table[name].type
@@ -57,7 +88,12 @@ class Columns:
             return Spellings.of(self.table[name], self.table.spelling.blanks)
         if form.kind == "vector":
             return self._vectors(name, form.width, cure)
-        return self.strict_values(name, form, cure)
+        kind = self.table[name].type
+        if is_text(self.table[name]) or self.is_void(name) or _suits(kind, form):
+            return self.strict_values(name, form, cure)
+        if pa.types.is_duration(kind) and np.isfinite(size := times.days(f"1 {form.unit}", "")):
+            return self.values(name) / size
+        raise self._stray(name, _wanted(form), np.flatnonzero(pc.is_valid(self.table[name])), cure)
 
     def values(self, name: str, form: Form = NUMBER) -> Floats:
         """NaN for a blank, and for anything else that cannot be read."""
@@ -74,8 +110,8 @@ class Columns:
 
     def _parsed(self, name: str, cells: Cells, form: Form) -> Floats:
         if form.kind == "date":
-            order = self.table.spelling.dates
-            return dates.parse(cells, order, self._place(name), form.first_year, form.unit)
+            order_of = partial(self._date_order, name, form.dates)
+            return dates.parse(cells, order_of, form.first_year, form.unit)
         if form.kind == "time":
             return by_spelling(cells, lambda d: [times.days(t, form.unit) for t in d.to_pylist()])
         whole = as_text(self._whole[name])
@@ -87,6 +123,18 @@ class Columns:
             return values
         self._not_plain.add(name)
         return numbers.parse(cells, mark)
+
+    def _date_order(self, name: str, in_pool: str, shown: str, doubtful: str) -> str:
+        self._orders[name] = order = self.table.spelling.dates or shown
+        if not order and doubtful:
+            if not in_pool:
+                raise ValueError(
+                    f"{doubtful!r} in {self._place(name)} may have the day or the month first; "
+                    "settle it with --dates dmy or --dates mdy, or write dates as 2024-02-01"
+                )
+            first = "day" if in_pool == "dmy" else "month"
+            self.remarks[name].append(f"read {doubtful!r} with the {first} first, as in the pool")
+        return order or in_pool or "mdy"
 
     def strays(self, name: str, values: Floats) -> Positions:
         """The rows that gave no finite value and are not blank."""
@@ -109,9 +157,8 @@ class Columns:
             example = f"{counted(len(unset), 'cell')} like {self.text_at(name, unset[0])!r}"
             self.remarks[name].append(f"{example} taken for no date, and so as blank")
         if strays.size:
-            wanted = _PLURALS.get(form.kind, f"{form.kind}s")
-            wanted += f" in {form.unit}" * (form.kind == "quantity" and bool(form.unit))
-            raise self._stray(name, wanted, strays, cure)
+            raise self._stray(name, _wanted(form), strays, cure)
+        self.remarks[name] += filter(None, [self.marks.remarks.get(name)])
         self.remarks[name] += self.query_signs(name, values)
         return values if np.isfinite(values).all() else np.where(np.isinf(values), np.nan, values)
 

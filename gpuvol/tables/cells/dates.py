@@ -4,6 +4,7 @@ A month, a quarter or another period counts as its first day.
 """
 
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import date
 
@@ -100,8 +101,13 @@ def typed_days(cells: Cells) -> Floats:
     return to_floats(pc.cast(cells, wide)) / _PER_DAY[cells.type.unit]
 
 
-def parse(cells: Cells, order: str | None, where: str, first_year: int | None, unit: str) -> Floats:
-    """NaN wherever a cell is not a date. With no `first_year`, pandas picks the century."""
+def parse(
+    cells: Cells, order_of: Callable[[str, str], str], first_year: int | None, unit: str
+) -> Floats:
+    """NaN wherever a cell is not a date. With no `first_year`, pandas picks the century.
+
+    `order_of` gets the order that the cells show, if any, and else a cell that depends on it.
+    """
 
     def read(distinct: Cells) -> Floats:
         if unit == SEASONS:
@@ -112,7 +118,7 @@ def parse(cells: Cells, order: str | None, where: str, first_year: int | None, u
         for place in np.flatnonzero(_matches(texts, f"{_PERIOD}|{_SHORT_YEAR}")):
             spelled[place] = _first_day(_with_century(spelled[place], first_year))
         matches = [re.match(_YEAR_LAST, text, re.IGNORECASE) for text in spelled]
-        settled = order or _order([match for match in matches if match], where)
+        settled = order_of(*_clue([match for match in matches if match]))
         pairs = zip(matches, spelled, strict=True)
         return _days([_month_first(match, settled) if match else text for match, text in pairs])
 
@@ -157,13 +163,9 @@ def _month_first(match: re.Match[str], order: str) -> str:
     return f"{month}/{day}/{match[3]}{match[4] or ''}" if int(month) <= 12 else ""
 
 
-def _order(matches: list[re.Match[str]], where: str) -> str:
+def _clue(matches: list[re.Match[str]]) -> tuple[str, str]:
     day_first = sum(int(match[1]) > 12 for match in matches)
     month_first = sum(int(match[2]) > 12 for match in matches)
-    doubtful = next((match[0] for match in matches if int(match[1]) != int(match[2])), None)
-    if doubtful and day_first == month_first:
-        raise ValueError(
-            f"{doubtful!r} in {where} may have the day or the month first; "
-            "settle it with --dates dmy or --dates mdy, or write dates as 2024-02-01"
-        )
-    return "dmy" if day_first > month_first else "mdy"
+    if day_first != month_first:
+        return "dmy" if day_first > month_first else "mdy", ""
+    return "", next((match[0] for match in matches if int(match[1]) != int(match[2])), "")

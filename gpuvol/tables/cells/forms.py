@@ -27,6 +27,10 @@ class Form:
     first_year: int | None = None  # see `dates.first_year_for`
     width: int = 0  # of a vector; 0 if they have no usual one
     remark: str = ""  # what was guessed. "{numeric}" stands for that option's name
+    # The pool's answers, which hold where another table's cells leave the question open.
+    decimal: str = ""
+    dates: str = ""
+    percent: bool | None = None  # whether its cells have a % sign; None if only some do
 
 
 NUMBER, CATEGORY = Form("number"), Form("category")

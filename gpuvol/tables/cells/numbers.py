@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -122,13 +123,32 @@ def unsettled(doubtful: str, name: str, source: str) -> ValueError:
 class DecimalMarks:
     """A column's own cells give its decimal mark if they can, and then the other columns'."""
 
-    def __init__(self, table: Table) -> None:
-        self._table, self._spelling = table, table.spelling
+    def __init__(self, table: Table, in_pool: Mapping[str, str] | None = None) -> None:
+        """A model knows the mark that each column had `in_pool`."""
+        self._table, self._spelling, self._in_pool = table, table.spelling, in_pool or {}
+        self.remarks: dict[str, str] = {}
+
+    @cached_property
+    def _clues(self) -> dict[str, str | None]:
+        pairs = zip(self._table.names, self._table.columns, strict=True)
+        return {name: clue_in(cells).mark for name, cells in pairs if is_text(cells)}
 
     @cached_property
     def shown(self) -> set[str]:
-        marks = (clue_in(cells).mark for cells in self._table.columns if is_text(cells))
-        return {mark for mark in marks if mark}
+        return set(filter(None, self._clues.values()))
+
+    @cached_property
+    def _is_like_the_pool(self) -> bool:
+        return all(self._clues.get(name) in (None, own) for name, own in self._in_pool.items())
+
+    def settled(self, name: str, cells: Cells) -> str:
+        """The mark that the user or the cells have given, and not one that was assumed."""
+        if self._spelling.decimal and self.flag_binds:
+            return self._spelling.decimal
+        mark, doubtful = clue_in(cells)
+        if mark or doubtful:
+            return mark or self.of(name, cells)
+        return next(iter(self.shown)) if len(self.shown) == 1 else ""
 
     @property
     def flag_binds(self) -> bool:
@@ -143,6 +163,11 @@ class DecimalMarks:
         mark, doubtful = clue_in(cells)
         if mark or (not doubtful and len(cells) == len(sample_of(cells))):
             return mark or "."
+        if name in self._in_pool and self._is_like_the_pool:
+            if doubtful and "," in doubtful + self._in_pool[name]:
+                value = parse(pa.array([doubtful]), self._in_pool[name])[0]
+                self.remarks[name] = f"read {doubtful!r} as {value:.15g}, as in the pool"
+            return self._in_pool[name]
         # A spreadsheet that writes semicolons may leave our points as text, and add commas.
         mixed = not point_is_usual and self.shown == {"."} and "," in (doubtful or "")
         if len(self.shown) == 1 and not mixed:

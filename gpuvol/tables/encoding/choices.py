@@ -1,9 +1,10 @@
 """What the user has said about a table's columns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from gpuvol.inputs import checks
+from gpuvol.runtime.arrays import NO_ROWS, Positions
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import CATEGORY, NUMBER, Form
 from gpuvol.tables.table import Header
@@ -23,6 +24,7 @@ class Choices:
     numeric: Sequence[str] = ()
     keep_case: Sequence[str] = ()
     in_command: bool = False  # so that messages name flags, and not arguments
+    labelled: Positions = field(default_factory=lambda: NO_ROWS)  # the rows known to have labels
 
     def for_table(self, table: Header) -> "Choices":
         """With every name spelled as the table spells it."""

@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import CACHED_VALUES, Floats, Mask, spans
 from gpuvol.runtime.threads import parallel_for
-from gpuvol.tables.cells.categories import BLANK_LEVEL, Spellings, keys_of, level_keys
+from gpuvol.tables.cells.categories import (
+    BLANK_LEVEL,
+    Spellings,
+    by_their_numbers,
+    keys_of,
+    level_keys,
+)
 from gpuvol.tables.cells.forms import CATEGORY, Form, Kind
 
 _READ_AS = {"date": "dates, as days since 1970", "time": "times, as days (12:00 is 0.5)"}
@@ -23,10 +29,15 @@ class Standardized:
     precision: float = 0.0  # see `precision_of`
     unit: str = ""
     first_year: int | None = None
+    decimal: str = ""
+    dates: str = ""
+    percent: bool | None = None
+    low: float | None = None  # in the pool
+    high: float | None = None
 
     @property
     def form(self) -> Form:
-        return Form(self.kind, self.unit, self.first_year)
+        return Form(self.kind, self.unit, self.first_year, decimal=self.decimal, dates=self.dates)
 
     @property
     def names(self) -> list[str]:
@@ -66,6 +77,8 @@ class Vector:
     means: tuple[float, ...]
     scales: tuple[float, ...]
     precision: float = 0.0
+    low: float | None = None  # of any entry in the pool
+    high: float | None = None
 
     @property
     def form(self) -> Form:
@@ -138,7 +151,8 @@ class OneHot:
         ours = keys_of([*self.levels, self.baseline], keep_case=self.keep_case)
         keep_na = "na" in map(str.lower, ours)
         texts = found.distinct.to_pylist()
-        return ours, level_keys(texts, found.blanks, keep_case=self.keep_case, keep_na=keep_na)
+        keys = level_keys(texts, found.blanks, keep_case=self.keep_case, keep_na=keep_na)
+        return ours, by_their_numbers(keys, ours)
 
     def unseen(self, found: Spellings) -> dict[str, int]:
         """The levels that the encoder was not made with, and how many cells have each."""
@@ -166,8 +180,11 @@ Encoder: TypeAlias = Standardized | Vector | OneHot
 # The stored name of each encoder, and the stored keys of its fields, in order. These must never
 # change. A new field goes last, with a default that reads a table as before.
 _STORED: dict[str, tuple[type[Encoder], str]] = {
-    "standardized": (Standardized, "column kind mean scale precision unit first_year"),
-    "vector": (Vector, "column width entries means scales precision"),
+    "standardized": (
+        Standardized,
+        "column kind mean scale precision unit first_year decimal dates percent low high",
+    ),
+    "vector": (Vector, "column width entries means scales precision low high"),
     "one-hot": (OneHot, "column baseline levels keep_case"),
 }
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from math import inf
 from typing import Any, NamedTuple
@@ -9,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.runtime.arrays import CACHED_VALUES, spans
+from gpuvol.runtime.arrays import CACHED_VALUES, Positions, spans
 from gpuvol.runtime.moments import Moments
 from gpuvol.runtime.wording import counted
+from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.cells.categories import BLANK_LEVEL, MOST_SPELLINGS, Spellings, Tally, levels_of
 from gpuvol.tables.cells.columns import Columns, Parsed
 from gpuvol.tables.cells.forms import Form
@@ -68,6 +70,7 @@ class Column(NamedTuple):
     precision: float
     blanks: tuple[str, ...]
     remarks: Sequence[str]
+    n_filled_where_labelled: int
 
     @classmethod
     def read(
@@ -75,20 +78,47 @@ class Column(NamedTuple):
     ) -> tuple[Any, "Column"]:
         """Its values and its facts, from a table or from one part of it."""
         table, parsed, summary = columns.table, None, None
+        n_filled = 0
         if _is_worth_reading(table, name, form, choices):
             parsed = columns.read(name, form, choices.stray_cure)
             summary = summary_of(parsed, chosen=choices.is_chosen(name))
+            form, rows = columns.as_read(name, form), choices.labelled - table.start
+            n_filled = _count_filled(parsed, rows[(rows >= 0) & (rows < table.n_rows)])
         facts = table.n_rows, columns.precision(name), table.spelling.blanks, columns.remarks[name]
-        return parsed, cls(name, form, summary, *facts)
+        return parsed, cls(name, form, summary, *facts, n_filled)
 
     def merged(self, other: "Column") -> "Column":
         summary: Any = self.summary
+        ours, theirs = self.form, other.form
         return self._replace(
+            form=replace(
+                ours,
+                decimal=ours.decimal or theirs.decimal,
+                dates=ours.dates or theirs.dates,
+                percent=ours.percent if ours.percent == theirs.percent else None,
+            ),
+            n_filled_where_labelled=self.n_filled_where_labelled + other.n_filled_where_labelled,
             summary=summary and summary.merged(other.summary),
             n_rows=self.n_rows + other.n_rows,
             precision=max(self.precision, other.precision),
             remarks=self.remarks or other.remarks,
         )
+
+
+def _count_filled(parsed: Parsed, rows: Positions) -> int:
+    if not rows.size:
+        return 0
+    if isinstance(parsed, Spellings):
+        return int((~is_blank(parsed.distinct.take(parsed.codes[rows]), parsed.blanks)).sum())
+    return int((~np.isnan(parsed[rows].reshape(len(rows), -1)).any(axis=1)).sum())
+
+
+def _is_another_outcome(column: Column, n_blanks: int, choices: Choices) -> bool:
+    """Filled only where there are labels, or on most of those rows and hardly anywhere else."""
+    n_labels, inside = len(choices.labelled), column.n_filled_where_labelled
+    outside, n_others = column.n_rows - n_blanks - inside, column.n_rows - n_labels
+    nearly = 2 * inside >= n_labels and 4 * outside <= inside and 10 * outside < n_others
+    return bool(inside and n_others and (outside <= 0 or nearly))
 
 
 def _is_worth_reading(table: Header, name: str, form: Form, choices: Choices) -> bool:
@@ -113,6 +143,9 @@ def verdict_on(column: Column, choices: Choices) -> Verdict:
         verdict = _on_numbers(column, summary, choices)
     else:
         verdict = _on_vectors(column, summary.moments)
+    may_go = verdict.encoder and not choices.is_chosen(column.name)
+    if may_go and _is_another_outcome(column, verdict.n_blanks, choices):
+        verdict = Verdict(None, "known only for labelled rows, so an outcome; {columns} keeps it")
     guesses = map(choices.worded, filter(None, [column.form.remark, *verdict.remarks]))
     remarks = [*guesses, *column.remarks]
     return verdict._replace(reason=choices.worded(verdict.reason), remarks=remarks)
@@ -141,6 +174,11 @@ def _on_numbers(column: Column, numbers: Numbers, choices: Choices) -> Verdict:
         column.precision,
         form.unit,
         form.first_year,
+        form.decimal,
+        form.dates,
+        form.percent,
+        float(found.low),
+        float(found.high),
     )
     return Verdict(encoder, "", column.n_rows - int(found.filled), remarks)
 
@@ -161,9 +199,9 @@ def _on_vectors(column: Column, found: Moments) -> Verdict:
     if not (entries := np.flatnonzero(found.varies(column.precision))).size:
         return Verdict(None, "constant" if found.filled.any() else "empty")
     means, scales = tuple(found.mean[entries].tolist()), tuple(found.spread[entries].tolist())
-    encoder = Vector(
-        column.name, column.form.width, tuple(entries.tolist()), means, scales, column.precision
-    )
+    ends = float(found.low[entries].min()), float(found.high[entries].max())
+    places = column.name, column.form.width, tuple(entries.tolist())
+    encoder = Vector(*places, means, scales, column.precision, *ends)
     return Verdict(encoder, "", column.n_rows - int(found.filled[entries].min()))
 
 

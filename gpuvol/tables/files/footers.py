@@ -1,7 +1,7 @@
 """Find the totals and footnotes below a table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pyarrow.compute as pc
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from gpuvol.runtime.arrays import Positions
 from gpuvol.tables.cells import numbers
 from gpuvol.tables.files.layout import Grid, Record
-from gpuvol.tables.table import Cells, sample_of
+from gpuvol.tables.table import Cells, name_key, sample_of
 
 MOST_FOOTERS = 50
 
@@ -81,10 +81,15 @@ class _Bottom:
         return bool(follows_a_gap or is_prose or is_under_values)
 
 
-def count_data_rows(columns: Sequence[Cells], lines: Positions) -> int:
-    """`columns` hold text, and have no empty rows."""
+def count_data_rows(
+    columns: Sequence[Cells], lines: Positions, levels: Sequence[Collection[str]]
+) -> int:
+    """`columns` hold text, and have no empty rows. A model may know the `levels` of each."""
     bottom, end = _Bottom(columns, lines), len(lines)
     for i in range(len(lines) - 1, max(len(lines) - MOST_FOOTERS, 0), -1):
+        place, first = next(iter(bottom.filled(i).items()), (0, ""))
+        if name_key(first) in map(name_key, levels[place]):
+            break
         if bottom.is_named_total(i) or bottom.is_marked_note(i) or bottom.adds_up(i):
             end = i
         elif not bottom.is_lone_text(i):

@@ -16,8 +16,9 @@ import pyarrow as pa
 
 from gpuvol.runtime import memory
 from gpuvol.runtime.wording import some_of
-from gpuvol.tables.files.grids import read_delimited, read_sheet
+from gpuvol.tables.files.grids import read_delimited
 from gpuvol.tables.files.reading import Reading, guarded, no_rows
+from gpuvol.tables.files.sheets import read_sheet
 from gpuvol.tables.files.text_encodings import to_utf8
 from gpuvol.tables.frames import arrow_table, matrix_table, pandas_table
 from gpuvol.tables.table import Table
@@ -39,7 +40,7 @@ _NOT_READ = {
     b"%PDF": "a PDF",
     b"FEA1": "in Feather's first format",
 }
-_MEMORY_PER_BYTE = 4
+_MEMORY_PER_BYTE, _DEEPEST = 4, 200
 
 
 def read_table(path: Path, reading: Reading) -> Table:
@@ -136,6 +137,8 @@ def _read_json(data: bytes, source: str) -> Table:
         records = guarded(lambda: json.loads(data), source, "JSON")
     else:
         with suppress(pa.ArrowException):  # a field of mixed types, or a damaged line
+            if _depth_of(data) > _DEEPEST:
+                raise pa.ArrowInvalid("Arrow would overflow its stack")
             options = pyarrow.json.ReadOptions(block_size=1 << 24)
             return arrow_table(pyarrow.json.read_json(pa.BufferReader(data), options), source)
         records = [
@@ -143,7 +146,14 @@ def _read_json(data: bytes, source: str) -> Table:
             for line, text in enumerate(data.splitlines(), 1)
             if text.strip()
         ]
-    return pandas_table(guarded(lambda: pd.json_normalize(records), source, "JSON records"), source)
+    return guarded(lambda: pandas_table(pd.json_normalize(records), source), source, "JSON records")
+
+
+def _depth_of(json_text: bytes) -> int:
+    unescaped = json_text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = unescaped.translate(None, bytes(set(range(256)) - set(b'[]{}"'))).replace(b'""', b"")
+    brackets = np.frombuffer(b"".join(marks.split(b'"')[::2]), np.uint8)  # outside any text
+    return int(np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0))
 
 
 def _read_libsvm(data: bytes, source: str) -> Table:

@@ -1,83 +1,54 @@
 """Text files and sheets, whose cells are all text and whose table may have things around it."""
 
-import io
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import islice
 
 import numpy as np
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask, Positions
-from gpuvol.runtime.wording import counted, some_of
+from gpuvol.runtime.wording import counted
 from gpuvol.tables.files.delimited import Delimited, cells_of_any_length
 from gpuvol.tables.files.footers import count_data_rows
 from gpuvol.tables.files.layout import SAMPLE_RECORDS, Layout, Record, find_layout, gist, is_empty
-from gpuvol.tables.files.reading import Reading, guarded, no_rows
-from gpuvol.tables.table import Cells, Earlier, Spelling, Table, text_columns
+from gpuvol.tables.files.reading import Reading, no_rows
+from gpuvol.tables.table import Cells, Earlier, Spelling, Table, name_key
 
 
 def read_delimited(data: bytes, source: str, reading: Reading) -> Table:
     with cells_of_any_length():
         text = Delimited(data, source, reading.separator)
         top = islice(text.records(), SAMPLE_RECORDS + (reading.header or 0))
-        layout = _layout([record for _, record in top], source, reading)
-        table = _table(text.columns(layout.first_data, len(layout.names)), layout, source)
+        layout = layout_of([record for _, record in top], source, reading)
+        table = table_of(
+            text.columns(layout.first_data, len(layout.names)), layout, source, reading
+        )
     return replace(table, spelling=Spelling(point_is_usual=text.separator != ";"))
 
 
-def read_sheet(data: bytes, source: str, reading: Reading) -> Table:
-    from python_calamine import CalamineWorkbook
-
-    book = guarded(lambda: CalamineWorkbook.from_filelike(io.BytesIO(data)), source, "a workbook")
-    names = [n for n in book.sheet_names if n.casefold() == (reading.sheet or n).casefold()]
-    if not names:
-        raise ValueError(
-            f"{source} has no sheet {reading.sheet!r}; it has {', '.join(book.sheet_names)}"
-        )
-    sheets = (guarded(partial(book.get_sheet_by_name, n), source, "a workbook") for n in names)
-    sheet = max(sheets, key=lambda sheet: sheet.height * sheet.width)
-    if sheet.start is None:
-        raise no_rows(source)
-    # Empty rows above the table are put back, so that lines count as in the spreadsheet.
-    records: list[Record] = [[""] * sheet.width] * sheet.start[0]
-    records += [[_cell_text(cell) for cell in row] for row in sheet.to_python()]
-    layout = _layout(records[: sheet.start[0] + SAMPLE_RECORDS], source, reading)
-    if others := [name for name in names if name != sheet.name]:
-        note = f"read sheet {sheet.name!r}, and not {some_of(others, 20)} (see --sheet)"
-        layout = replace(layout, notes=(note, *layout.notes))
-    return _table(text_columns(records[layout.first_data :]), layout, source)
-
-
-def _cell_text(cell: object) -> str:
-    if not isinstance(cell, float):
-        return str(cell)
-    text = repr(cell).removesuffix(".0")
-    return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))  # not a thousands mark
-
-
-def _layout(records: Sequence[Record], source: str, reading: Reading) -> Layout:
+def layout_of(records: Sequence[Record], source: str, reading: Reading) -> Layout:
     if all(map(is_empty, records)):
         raise ValueError(f"{source} is empty; check that it was exported in full")
-    return find_layout(records, reading.header, reading.known_names)
+    return find_layout(records, reading)
 
 
-def _table(columns: tuple[Cells, ...], layout: Layout, source: str) -> Table:
+def table_of(columns: tuple[Cells, ...], layout: Layout, source: str, reading: Reading) -> Table:
     """Without what spreadsheets leave around the data: empty rows and columns, and footers."""
     if not columns or (empty := _empty_rows(columns)).all():
         raise no_rows(source)
     lines = layout.first_data + 1 + np.flatnonzero(~empty)
     columns = tuple(cells.filter(~empty) for cells in columns) if empty.any() else columns
-    n_rows, width = count_data_rows(columns, lines), len(columns)
+    expected = {name_key(name): levels for name, levels in reading.expected.items()}
+    levels = [expected.get(name_key(name), ()) for name in layout.names]
+    n_rows, width = count_data_rows(columns, lines, levels), len(columns)
     notes = [*layout.notes, *_on_gaps(lines[:n_rows], layout.first_data + 1)]
     for row in range(n_rows, len(lines)):
         record = [cells[row].as_py() for cells in columns]
         notes.append(f"skipped line {lines[row]}, which is not data: {gist(record)!r}")
     columns = tuple(cells[:n_rows] for cells in columns)
     while width > 1 and layout.names[width - 1] == f"c{width}":
-        if not _empty_rows([columns[width - 1]]).all():
+        if f"c{width}" in expected or not _empty_rows([columns[width - 1]]).all():
             break
         width -= 1
     names, shift, earlier = layout.names[:width], layout.earlier_shift, None

@@ -1,6 +1,6 @@
 """Find the header and the first row of data among a sheet's or a text file's first records."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import pyarrow as pa
 from gpuvol.runtime.arrays import Floats, Mask
 from gpuvol.tables.cells import dates, numbers
 from gpuvol.tables.cells.blanks import is_blank
-from gpuvol.tables.table import Cells, default_names, name_key, unique_names
+from gpuvol.tables.files.reading import Reading
+from gpuvol.tables.table import Cells, default_names, is_default_name, name_key, unique_names
 
 SAMPLE_RECORDS = 200
 _MOST_TITLE_RECORDS = 50
@@ -71,8 +72,10 @@ class Grid(NamedTuple):
 class _Top:
     """The first records that are not empty. Each rule says what record i looks like."""
 
-    def __init__(self, records: Sequence[Record], width: int, known: Sequence[str]) -> None:
-        self.records, self.width, self.known = records, width, set(map(name_key, known))
+    def __init__(self, records: Sequence[Record], width: int, reading: Reading) -> None:
+        self.records, self.width = records, width
+        self.known = set(map(name_key, reading.known_names))
+        self._levels = {name_key(own) for levels in reading.expected.values() for own in levels}
         self.grid = grid = Grid.of(records, width)
         body = slice(len(records) // 2, None)
         self.numeric = grid.values[body].sum(axis=0) > grid.words[body].sum(axis=0)
@@ -97,6 +100,10 @@ class _Top:
     def has_a_known_name(self, i: int) -> bool:
         pairs = zip(self.records[i], self.grid.words[i], strict=False)
         return any(is_word and name_key(cell) in self.known for cell, is_word in pairs)
+
+    def has_a_known_level(self, i: int) -> bool:
+        pairs = zip(self.records[i], self.grid.words[i], strict=False)
+        return any(is_word and name_key(cell) in self._levels for cell, is_word in pairs)
 
     def counts_from_zero(self, i: int) -> bool:
         """As pandas names the columns of a matrix."""
@@ -129,7 +136,7 @@ class _Top:
         return bool(far_off.all() and len(below) >= 5 and (own >= 100).all())
 
     def is_units(self, i: int) -> bool:
-        return bool(self.n_words[i]) and self.has_no_values(i)
+        return bool(self.n_words[i]) and self.has_no_values(i) and not self.has_a_known_level(i)
 
     def has_no_values(self, i: int) -> bool:
         return bool(not self.n_values[i] and self.n_words[i] + list(self.records[i]).count("-") > 1)
@@ -153,12 +160,9 @@ def _are_years(values: Floats) -> bool:
     return bool(((values >= 1800) & (values <= 2100) & (values == np.floor(values))).all())
 
 
-def find_layout(records: Sequence[Record], header: int | None, known: Sequence[str]) -> Layout:
-    """`header` is the user's word: a record counted from 1, or 0 for none.
-
-    `known` lists names that the user has given for columns.
-    """
-    width = usual_width(records)
+def find_layout(records: Sequence[Record], reading: Reading) -> Layout:
+    """`reading.header` is the user's word: a record counted from 1, or 0 for none."""
+    width, header = usual_width(records), reading.header
     if header == 0:
         return Layout(default_names(width), 0)
     if header:
@@ -166,9 +170,10 @@ def find_layout(records: Sequence[Record], header: int | None, known: Sequence[s
             raise ValueError(f"--header {header} is past the start of the file; give a lower line")
         return _with_header(records[header - 1], records, header, width, [], 0)
     places = [place for place, record in enumerate(records) if not is_empty(record)]
-    top = _Top([records[place] for place in places], width, known)
-    found, first = _header_and_first_row(top)
-    is_scale = found is None and first < len(places) and top.is_a_scale(first)
+    top = _Top([records[place] for place in places], width, reading)
+    found, first = _as_expected(top, reading.expected) or _header_and_first_row(top)
+    may_be_scale = found is None and first < len(places) and not reading.expected
+    is_scale = may_be_scale and top.is_a_scale(first)
     if is_scale:
         found, first = first, _first_that_is_not(top.is_units, first + 1, len(places))
     notes = [
@@ -190,6 +195,19 @@ def find_layout(records: Sequence[Record], header: int | None, known: Sequence[s
     if shift:
         notes.append(f"line {places[first] + 1} has dashes for numbers, and is read as data")
     return _with_header(top.records[found], records, first_data, width, notes, shift)
+
+
+def _as_expected(top: _Top, names: Collection[str]) -> tuple[int | None, int] | None:
+    """A model knows its pool's header, even one of numbers, and knows a row by its levels."""
+    if not names:
+        return None
+    wanted, n_records = set(map(name_key, names)), len(top.records)
+    for i, record in enumerate(top.records[:_MOST_TITLE_RECORDS]):
+        if wanted <= set(map(name_key, unique_names(record))) and wanted & set(
+            map(name_key, record)
+        ):
+            return i, _first_that_is_not(top.is_units, i + 1, n_records)
+    return (None, 0) if all(map(is_default_name, names)) and top.has_a_known_level(0) else None
 
 
 def _header_and_first_row(top: _Top) -> tuple[int | None, int]:

@@ -1,6 +1,6 @@
 """What every reader of files is given, and the errors that they share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,11 +17,16 @@ class Reading:
     sheet: str | None = None
     spelling: Spelling = field(default_factory=Spelling)
     known_names: tuple[str, ...] = ()
+    # From a saved model: each column that it needs, with its levels if it is a category.
+    expected: Mapping[str, Collection[str]] = field(default_factory=dict)
+    is_label_file: bool = False  # whose sheet has the first known name, and if it can another
 
     def as_hints(self, *known_names: str) -> "Reading":
         """For a label file, which may have been saved in another way than its pool."""
         spelling = replace(self.spelling, binding=False)
-        return Reading(self.encoding, spelling=spelling, known_names=known_names)
+        return Reading(
+            self.encoding, spelling=spelling, known_names=known_names, is_label_file=True
+        )
 
 
 def guarded(read: Callable[[], Any], source: str, form: str) -> Any:

@@ -4,13 +4,14 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.tables.cells import numbers
 from gpuvol.tables.cells.blanks import is_blank, plain
 from gpuvol.tables.cells.columns import Columns
-from gpuvol.tables.labels.label_files import outgoing_name
+from gpuvol.tables.labels.label_files import COST, GROUP, outgoing_name
 from gpuvol.tables.table import Cells, Table, as_text, is_text
 
 CURE = "use the pool that it was selected from, unsorted and unedited"
@@ -28,21 +29,21 @@ class Comparison(NamedTuple):
     decimal: str | None = None  # the mark that the spreadsheet is seen to have used
 
 
-def compare(returned: Table, own: Table, rows: Positions, targets: set[str | None]) -> Comparison:
+def compare(returned: Table, own: Table, rows: Positions, targets: list[str | None]) -> Comparison:
     theirs, ours = Columns(returned), Columns(own)
     filled = {name for name in returned.names if not theirs.is_void(name)}
     places = {name: returned.find(outgoing_name(own, name)) for name in own.names}
     shared = {
         n: other for n, other in places.items() if other in filled and other and n not in targets
     }
-    if not shared and len(filled) > 3:
+    if not shared and len(filled - {COST, GROUP}) > 2 + max(len(targets), 1):
         return Comparison(
             1, error=f"{returned.source} has none of the columns of {own.source}; {CURE}"
         )
     # Spreadsheets rewrite dates, and text that looks like them, so numbers are the best witnesses.
     kinds, marks = {name: ours.form(name).kind for name in shared}, set[str]()
     if names := [name for name in shared if kinds[name] == "number"]:
-        differs = np.array([_numbers_differ(ours, n, returned[shared[n]], marks) for n in names])
+        differs = _numbers_differ(ours, names, [returned[shared[n]] for n in names], marks)
     elif names := [name for name in shared if kinds[name] in ("category", "quantity")]:
         differs = np.array([_texts_differ(own[n], returned[shared[n]]) for n in names])
     else:
@@ -64,31 +65,42 @@ def compare(returned: Table, own: Table, rows: Positions, targets: set[str | Non
     return Comparison(float(differs.mean()), note, decimal=decimal)
 
 
-def _numbers_differ(ours: Columns, name: str, cells: Cells, marks: set[str]) -> Mask:
-    """Adds to `marks` the decimal mark of the spreadsheet, where it has respelled a number."""
-    expected, texts = ours.values(name), pc.fill_null(as_text(cells), "")
+def _numbers_differ(ours: Columns, names: list[str], theirs: list[Cells], marks: set[str]) -> Mask:
+    """Adds to `marks` the decimal mark of the spreadsheet, where it has respelled a number.
+
+    There is a line for each column. All go through Arrow together, as each call has its cost.
+    """
+    expected, texts = np.array([ours.values(name) for name in names]), _end_to_end(theirs)
+
+    def has(cells: Cells, pattern: str) -> Mask:
+        return np.asarray(pc.match_substring_regex(cells, pattern)).reshape(expected.shape)
+
     codes = ours.table.spelling.blank_numbers
-    point, comma = (numbers.parse(texts, mark) for mark in ".,")
+    point, comma = (numbers.parse(texts, mark).reshape(expected.shape) for mark in ".,")
     point, comma = (np.where(np.isin(own, codes), np.nan, own) for own in (point, comma))
     by_point, by_comma = _agree(point, expected), _agree(comma, expected)
     lost_point = ~by_point & ~by_comma & _lost_its_point(comma, expected)
-    has_point = np.asarray(pc.match_substring(texts, "."))
-    if is_text(cells) and (lost_point | (by_comma & ~by_point & np.isfinite(comma))).any():
-        marks.add(",")
-    elif is_text(cells) and is_text(ours.table[name]):
-        sent = pc.match_substring_regex(pc.fill_null(ours.table[name], ""), r"^-?\d+\.\d*0$")
-        shortened = ~np.asarray(pc.ends_with(texts, "0"))
-        marks.update("." * bool((np.asarray(sent) & shortened & has_point & by_point).any()))
-    made_a_date = np.asarray(pc.match_substring_regex(texts, _MADE_A_DATE))  # Excel, from 3.12
-    return ~(by_point | by_comma | lost_point | (made_a_date & (np.abs(expected) < 10_000)))
+    as_typed = np.array(list(map(is_text, theirs)))
+    shows_comma = (lost_point | (by_comma & ~by_point & np.isfinite(comma))).any(axis=1)
+    sent = _end_to_end([ours.table[name] for name in names])
+    shortened = has(sent, r"^-?\d+\.\d*0$") & has(texts, r"\..*[^0]$") & by_point
+    marks.update("," * bool((as_typed & shows_comma).any()))
+    marks.update("." * bool(shortened[as_typed & ~shows_comma].any()))
+    made_a_date = has(texts, _MADE_A_DATE) & (np.abs(expected) < 10_000)  # Excel, from 3.12
+    return ~(by_point | by_comma | lost_point | made_a_date)
+
+
+def _end_to_end(columns: list[Cells]) -> Cells:
+    texts = (pc.fill_null(pc.cast(as_text(cells), pa.string()), "") for cells in columns)
+    return pa.concat_arrays([chunk for own in texts for chunk in getattr(own, "chunks", [own])])
 
 
 def _agree(found: Floats, expected: Floats) -> Mask:
     """Numbers may have been saved as displayed: rounded, or to three digits like 1.23E+11."""
     with np.errstate(invalid="ignore", over="ignore"):
-        decimals = next(
-            (k for k in range(12) if not (np.abs(found.round(k) - found) > 0).any()), 12
-        )
+        decimals = np.full((len(found), 1), 12)
+        for count in range(11, -1, -1):
+            decimals[~(np.abs(found.round(count) - found) > 0).any(axis=1)] = count
         relative = np.where(np.abs(expected) < 1e11, 1e-6, 5e-3)
         close = np.abs(found - expected) <= 0.501 * 10.0**-decimals + relative * np.abs(expected)
     return close | ~(np.isfinite(found) | np.isfinite(expected))
