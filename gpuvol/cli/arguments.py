@@ -16,6 +16,12 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 
 class _Parser(ArgumentParser):
+    def parse_known_args(self, *given: Any, **named: Any) -> Any:
+        found, rest = super().parse_known_args(*given, **named)
+        if self.prog.endswith("select") and found.size is None and found.budget is None:
+            self.error("the following arguments are required: --size, or --cost and --budget")
+        return found, rest
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
@@ -33,7 +39,7 @@ def _sizes(text: str) -> list[int]:
     return [_at_least(1)(part) for part in text.strip(",").split(",")]
 
 
-def _penalty(text: str) -> float:
+def _from_zero(text: str) -> float:
     try:
         if 0 <= float(text) < math.inf:
             return float(text)
@@ -88,8 +94,8 @@ def build_parser() -> ArgumentParser:
 def _select(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("pool", type=Path, metavar="POOL", help=_FORMATS)
-    add("--size", type=_at_least(1), required=True, metavar="N", help="how many rows to choose")
-    add("--target", metavar="COL", help="the column to label; never a feature (default: label)")
+    add("--size", type=_at_least(1), metavar="N", help="how many rows to choose, or groups")
+    _targets(parser, "the column to label, never a feature; repeat it for more (default: label)")
     add(
         "--labelled",
         **_many(),
@@ -104,10 +110,18 @@ def _select(parser: ArgumentParser) -> None:
         help="rows that cannot be labelled: numbers, ranges such as 10-19, or files that list them",
     )
     add("--refine", action="store_true", help="a heuristic choice that usually fits better")
+    add("--ordered", action="store_true", help="write the rows so that you may stop anywhere")
     _pool_labels(parser)
     _output(parser, "TO_LABEL.xlsx")
     _seed(parser)
     add("--scheduler", metavar="ADDRESS", help="a Dask cluster, for a .npy or Parquet pool")
+
+    add = parser.add_argument_group("constraints (each implies --refine)").add_argument
+    add("--cost", metavar="COL", help="each row's price")
+    add("--budget", type=_from_zero, metavar="B", help="the most to spend; --size is then optional")
+    add("--group", metavar="COL", help="choose whole groups of rows, such as plates or sites")
+    add("--strata", metavar="COL", help="choose some rows with each of its values")
+    add("--at-least", type=_at_least(0), metavar="K", help="from each stratum (default: 1)")
     _table_options(parser)
 
 
@@ -119,13 +133,14 @@ def _fit(parser: ArgumentParser) -> None:
     add(
         "labelled", type=Path, nargs="+", default=[], metavar="LABELLED", help=files
     ).required = False
-    add("--target", required=True, metavar="COL", help="the column that holds the labels")
+    _targets(parser, "the column that holds the labels; repeat it for more", required=True)
     add("--repeats", action="store_true", help="average the labels of a row measured many times")
     add("--nonlinear", action="store_true", help="fit a smooth curve; at most 2,000 labels")
     add("--log", action="store_true", help="fit the logarithm of a target that is above 0")
     _pool_labels(parser)
     add("--save", type=Path, metavar="MODEL.json", help="keep the model, for `gpuvol predict`")
     add("--plot", type=Path, metavar="FILE", help="draw how good it is, as .png, .svg or .pdf")
+    add("--verbose", action="store_true", help="on a terminal, show every note and coefficient")
     _predictions(parser)
     _table_options(parser)
 
@@ -135,6 +150,11 @@ def _predict(parser: ArgumentParser) -> None:
     parser.add_argument("pool", type=Path, metavar="TABLE", help=_FORMATS)
     _predictions(parser)
     _reading_options(parser)
+
+
+def _targets(parser: ArgumentParser, meaning: str, *, required: bool = False) -> None:
+    options: dict[str, Any] = {"action": "append", "default": [], "dest": "targets"}
+    parser.add_argument("--target", **options, required=required, metavar="COL", help=meaning)
 
 
 def _predictions(parser: ArgumentParser) -> None:
@@ -163,7 +183,7 @@ def _pool_labels(parser: ArgumentParser) -> None:
 def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("pool", type=Path, metavar="TABLE", help=_FORMATS)
-    add("--target", metavar="COL", help="the column that holds the labels (in an .npz: y)")
+    _targets(parser, "the column that holds the labels (in an .npz: y)")
     add("--sizes", **_many(), type=_sizes, metavar="N", help="default: 1.5 to 20 times the rank")
     add("--runs", type=_at_least(1), default=100, metavar="N", help="draws per size (default: 100)")
     add("--plot", type=Path, metavar="FILE", help="also draw it, as .png, .svg or .pdf")
@@ -198,7 +218,8 @@ def _output(parser: ArgumentParser, name: str) -> None:
         "--output",
         type=Path,
         metavar=name,
-        help=".xlsx, .parquet or CSV (default: CSV on standard output)",
+        help=".csv, .tsv, .xlsx, .parquet, .feather, .json or .jsonl; text may end in .gz "
+        "(default: CSV on standard output)",
     )
     parser.add_argument(
         "--force", action="store_true", help="overwrite a file that may hold labels"
@@ -221,7 +242,7 @@ def _backend(parser: ArgumentParser) -> None:
 def _table_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--lam",
-        type=_penalty,
+        type=_from_zero,
         metavar="L",
         help="ridge penalty on standardized features; 0 is the unbiased fit "
         "(default: the fit takes it from the labels)",

@@ -10,8 +10,8 @@ import numpy as np
 
 from gpuvol.api.sampler import VolumeSampler
 from gpuvol.cli.output import aligned, print_json, say
-from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.cli.pool import PoolFile, seed_of
+from gpuvol.cli.writing.plot_files import blank_figure, save_figure
 from gpuvol.evaluation import losses as evaluation
 from gpuvol.evaluation import plots
 from gpuvol.labelling.features import Features
@@ -27,10 +27,9 @@ _MOST_SLOW_RUNS = 20
 def run(arguments: Namespace) -> None:
     figure = blank_figure(arguments.plot, [arguments.pool], 7, 4.5) if arguments.plot else None
     pool, seed, runs = PoolFile(arguments), seed_of(arguments), arguments.runs
-    if not (arguments.target or pool.table.label):
-        raise ValueError("name the column that holds the labels with --target")
-    target = pool.table.require(arguments.target or pool.table.label)
-    design = pool.design(target)
+    if len(named := [*pool.targets()] or [*filter(None, [pool.table.label])]) != 1:
+        raise ValueError("evaluate takes one target; name its column with --target")
+    design = pool.design([target := pool.table.require(named[0])])
     X, y = _labelled(pool, design.X, design.rows, target)
     lam, backend = design.penalties(arguments.lam or 0.0), arguments.backend
     rank = VolumeSampler(X, lam=lam, backend=backend).rank

@@ -1,70 +1,105 @@
 """`gpuvol fit`: fit on the labels that came back, and predict for the whole pool."""
 
+import sys
 from argparse import Namespace
-from collections.abc import Iterator
 from typing import Any
 
-from gpuvol.cli import predictions
-from gpuvol.cli.labels import all_labels
-from gpuvol.cli.output import aligned, check_output, print_json, say, whole_file
-from gpuvol.cli.plot_files import blank_figure, save_figure
+import numpy as np
+
+from gpuvol.cli import labels
+from gpuvol.cli.output import check_output, print_json, say, whole_file
 from gpuvol.cli.pool import PoolFile
+from gpuvol.cli.predictions import Predictions, with_each_target
+from gpuvol.cli.report import Report, all_coefficients, notes_in_brief
+from gpuvol.cli.writing import table_files
+from gpuvol.cli.writing.plot_files import blank_figure, save_figure
 from gpuvol.evaluation import plots
 from gpuvol.labelling import model_file
 from gpuvol.labelling.features import Features
-from gpuvol.labelling.model import Assessment, Labelled, Wanted, fit_and_assess, require_positive
-from gpuvol.labelling.model_file import SavedModel, known
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.labelling.model import Labelled, Wanted, fit_and_assess, require_positive
+from gpuvol.labelling.model_file import SavedModel, Target
 from gpuvol.runtime.threads import own_threads
+from gpuvol.tables.design import Design
+
+_ROWS_ON_A_TERMINAL = 5
 
 
 def run(arguments: Namespace) -> None:
     figure = _check_outputs(arguments)
-    wanted = Wanted(arguments.lam, arguments.nonlinear, arguments.log)
-    wanted.check(0)
-    pool = PoolFile(arguments)
-    predictions.copied_columns(pool)  # a wrong name is refused before any work
-    target = pool.table.find(arguments.target) or arguments.target
-    rows, labels = all_labels(pool, arguments.labelled, target)
-    wanted.check(len(rows))
-    design = pool.design(target)
-    lines, present = pool.lines_of(design, rows)
-    rows, labels = rows[present], labels[present]
-    if not lines.size:
-        raise _no_labels(pool, target)
-    if arguments.log:
-        require_positive(labels, rows)
-    with own_threads():
-        found = fit_and_assess(Labelled(Features.of_design(design, "numpy"), lines, wanted), labels)
-    pool.note(*found.notes)
-    fit, warnings = found.fit, list(_warnings(found, rows, labels))
-    lam = f"--lam {fit.lam:g}" if arguments.lam is not None else f"λ {fit.lam:.3g} from the labels"
-    say(f"fitted {len(fit.coef)} coefficients on {len(lines):,} labels, rank {found.rank}, {lam}")
-    quality = _quality(found, given_lam=arguments.lam is not None)
-    for line in (*quality, *(f"warning: {w}" for w in warnings)):
-        say(line)
+    (wanted := Wanted(arguments.lam, arguments.nonlinear, arguments.log)).check(0)
+    brief = sys.stderr.isatty() and not (arguments.json or arguments.verbose)
+    pool = PoolFile(arguments, quiet=brief)
+    output = Predictions(pool, [*pool.targets()], [arguments.pool, *arguments.labelled])
+    try:
+        design, features, reports = _fit(pool, wanted)
+    finally:  # the notes may explain an error
+        for note in notes_in_brief(pool.notes) * brief:
+            say(f"  {note}")
 
     if arguments.save:
-        blanks = pool.reading.spelling.blanks
-        model = SavedModel(target, len(lines), design, fit, blanks, pool.table.names)
+        targets = [Target(own.target, len(own.rows), own.found.fit) for own in reports]
+        model = SavedModel(targets, design, pool.reading.spelling.blanks, pool.table.names)
         with whole_file(arguments.save) as file:
             file.write(model_file.to_text(model).encode())
         say(f"wrote {arguments.save}")
     if figure:
-        curve = {len(lines): fit.rmse} | found.forecast
-        plots.model_quality(figure, target, labels, found.held_out, list(found.mistyped), curve)
+        _plot(figure, reports)
         save_figure(figure, arguments.plot)
-    predicted, more = predictions.deliver(pool, design, fit)
-    warnings += more
-    restated = design.original_units(fit.coef).tolist()
+    most = _ROWS_ON_A_TERMINAL if brief and not arguments.output and sys.stdout.isatty() else None
+    delivered = output.deliver(design, [own.found.fit for own in reports], most)
+    for report, (warnings, _) in zip(reports, delivered, strict=True):
+        report.late_warnings = warnings
+    sys.stdout.flush()
+
+    is_piped = arguments.output and not sys.stdout.isatty()
     if arguments.json:
-        slopes = dict(zip(design.names[1:], restated[1:], strict=True))
-        report = {"target": target, "intercept": restated[0], "coefficients": slopes}
-        report |= _facts(found, rows, labels) | {"warnings": warnings, "notes": pool.notes}
-        print_json(report | predicted)
-    else:
-        records = [(n, f"{value:.6g}") for n, value in zip(design.names, restated, strict=True)]
-        (print if arguments.output else say)(aligned([("feature", "coefficient"), *records]))
+        each = [
+            own.as_json(design) | values
+            for own, (_, values) in zip(reports, delivered, strict=True)
+        ]
+        print_json(with_each_target(each) | {"notes": pool.notes} | output.copied_for_json)
+    elif is_piped or not brief:
+        (print if arguments.output else say)(all_coefficients(design, reports))
+    sys.stdout.flush()
+    for report in reports:
+        if len(reports) > 1:
+            say(f"\n{report.target}:")
+        if brief:
+            say(report.main_features(features, len(reports)))
+        say("\n".join(report.verdict()))
+
+
+def _fit(pool: PoolFile, wanted: Wanted) -> tuple[Design, Features, list[Report]]:
+    """Each target is fitted on the rows that have it."""
+    targets, paths, reports = pool.targets(), dict.fromkeys(pool.arguments.labelled), []
+    files = [labels.matched(pool, labels.read_returned(pool, path), targets) for path in paths]
+    known = {target: labels.all_labels(pool, files, target) for target in targets}
+    for rows, values in known.values():
+        wanted.check(len(rows))
+        if wanted.log:
+            require_positive(values, rows)
+    anywhere = np.unique(np.concatenate([rows for rows, _ in known.values()]))
+    design = pool.design(targets, anywhere, labels.roles_in(file.table for file in files))
+    features = Features.of_design(design, "numpy")
+    for target, (rows, values) in known.items():
+        lines, present = pool.lines_of(design, rows)
+        if not lines.size:
+            raise _no_labels(pool, target)
+        with own_threads():
+            found = fit_and_assess(Labelled(features, lines, wanted), values[present])
+        pool.note(*(f"{target}: " * (len(known) > 1) + note for note in found.notes))
+        reports.append(
+            Report(target, rows[present], values[present], found, wanted.lam is not None)
+        )
+    return design, features, reports
+
+
+def _plot(figure: Any, reports: list[Report]) -> None:
+    for own, axes in zip(reports, figure.subplots(len(reports), 2, squeeze=False), strict=True):
+        curve = {len(own.rows): own.found.fit.rmse} | own.found.forecast
+        plots.model_quality(
+            axes, own.target, own.labels, own.found.held_out, [*own.found.mistyped], curve
+        )
 
 
 def _check_outputs(arguments: Namespace) -> Any:
@@ -75,9 +110,13 @@ def _check_outputs(arguments: Namespace) -> Any:
     ]
     if len(set(outputs)) < len(outputs):
         raise ValueError("-o, --save and --plot name the same file; give each its own")
-    predictions.check_place(arguments, inputs)
+    table_files.require_writable(arguments.output)
     check_output(arguments.save, inputs, force=force, disposable=model_file.is_model)
-    return blank_figure(arguments.plot, inputs, 9, 4) if arguments.plot else None
+    return (
+        blank_figure(arguments.plot, inputs, 9, 4 * len(arguments.targets))
+        if arguments.plot
+        else None
+    )
 
 
 def _no_labels(pool: PoolFile, target: str) -> ValueError:
@@ -87,56 +126,3 @@ def _no_labels(pool: PoolFile, target: str) -> ValueError:
         f"there are no labels: the pool's column {target!r} counts only if it is partly filled; "
         "name the label file that `gpuvol select` wrote"
     )
-
-
-def _quality(found: Assessment, *, given_lam: bool) -> Iterator[str]:
-    if known(found.fit.rmse) is None:
-        return
-    yield f"estimated error on the pool: RMSE {_figure(found.fit.rmse)}, R² {found.fit.r2:.2f}"
-    if found.forecast and found.fit.rmse:
-        steps = (f"{_figure(rmse)} with {size:,} labels" for size, rmse in found.forecast.items())
-        yield f"forecast{' without --lam' * given_lam}: RMSE {', '.join(steps)}"
-
-
-def _figure(value: float) -> str:
-    return f"{float(f'{value:.3g}'):,g}"
-
-
-def _warnings(found: Assessment, rows: Positions, labels: Floats) -> Iterator[str]:
-    for line, expected in found.mistyped.items():
-        yield (
-            f"the label of row {rows[line]}, {labels[line]:g}, looks mistyped: the others suggest "
-            f"about {_figure(expected)}. It was used as it is"
-        )
-    cure = "; label more" * found.more_would_help
-    if found.misses_directions:
-        yield "the labelled rows leave some coefficients open; label more"
-    if known(found.fit.rmse) is None:
-        few = "one label says" if len(labels) == 1 else "labels that are all equal say"
-        yield f"{few} nothing of the error; label more"
-        return
-    if found.beats_mean is None:
-        yield "these labels cannot tell whether the model beats their mean; label more"
-    elif not found.beats_mean:
-        yield f"the model is no better than the mean of the labels{cure}"
-    if found.rough:
-        yield f"with so few labels the estimate is rough{cure if found.beats_mean else ''}"
-    if found.nonlinear_gain:
-        yield f"on held-out labels, --nonlinear has {found.nonlinear_gain:.0%} less error; try it"
-
-
-def _facts(found: Assessment, rows: Positions, labels: Floats) -> dict[str, Any]:
-    return {
-        "n_labels": len(labels),
-        "lam": found.fit.lam,
-        "rank": found.rank,
-        "rmse": known(found.fit.rmse),
-        "r2": known(found.fit.r2),
-        "better_than_mean": found.beats_mean,
-        "rough": found.rough,
-        "forecast": [{"n_labels": size, "rmse": rmse} for size, rmse in found.forecast.items()],
-        "mistyped": [
-            {"row": int(rows[line]), "label": labels[line], "expected": expected}
-            for line, expected in found.mistyped.items()
-        ],
-    }

@@ -42,7 +42,7 @@ def loss_curves(axes: Any, sizes: Sequence[int], quartiles: Mapping[str, Floats]
 
 
 def model_quality(
-    figure: Any,
+    pair: Any,
     target: str,
     labels: Floats,
     held_out: Floats,
@@ -50,7 +50,7 @@ def model_quality(
     errors: Mapping[int, float],
 ) -> None:
     """`errors` has the estimated RMSE by the number of labels: today's first, then forecasts."""
-    left, right = figure.subplots(1, 2)
+    left, right = pair
     left.axline((labels[0], labels[0]), slope=1, color="grey", linestyle="--", linewidth=1)
     left.scatter(labels, held_out, s=14, color=COLOURS[0], alpha=0.7)
     if mistyped:

@@ -1,6 +1,6 @@
 """Write an xlsx workbook, in which numbers are numbers and text stays text in any locale."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import isfinite
 from typing import Any, BinaryIO
 
@@ -22,8 +22,8 @@ def require_room(n_rows: int, n_columns: int = 0) -> None:
         )
 
 
-def write_workbook(file: BinaryIO, parts: Iterable[pa.Table], to_fill: str | None) -> None:
-    """The column `to_fill` comes second, where it is highlighted and always in view."""
+def write_workbook(file: BinaryIO, parts: Iterable[pa.Table], to_fill: Sequence[str]) -> None:
+    """The columns `to_fill` follow the first, where they are highlighted and always in view."""
     import xlsxwriter
 
     with xlsxwriter.Workbook(file, {"constant_memory": True}) as book:
@@ -31,14 +31,14 @@ def write_workbook(file: BinaryIO, parts: Iterable[pa.Table], to_fill: str | Non
         for part in parts:
             require_room(line + part.num_rows, part.num_columns)
             first, *others = part.column_names
-            names = [first, *sorted(others, key=lambda name: name != to_fill)]
+            names = [first, *sorted(others, key=lambda name: name not in to_fill)]
             columns = [_values(part[name]) for name in names]
             if not line:
                 _write_header(book, sheet, names, columns, to_fill)
             for record in zip(*columns, strict=True):
                 line += 1
                 for place, value in enumerate(record):
-                    style = highlight if names[place] == to_fill else None
+                    style = highlight if names[place] in to_fill else None
                     if isinstance(value, float):
                         sheet.write_number(line, place, value, style)
                     elif value:
@@ -65,13 +65,13 @@ def _number(text: str) -> float | str | None:
 
 
 def _write_header(
-    book: Any, sheet: Any, names: list[str], columns: list[list[Any]], to_fill: str | None
+    book: Any, sheet: Any, names: list[str], columns: list[list[Any]], to_fill: Sequence[str]
 ) -> None:
     bold, marked = book.add_format({"bold": True}), book.add_format({"bold": True, **_HIGHLIGHT})
     for place, (name, values) in enumerate(zip(names, columns, strict=True)):
-        sheet.write_string(0, place, name, marked if name == to_fill else bold)
+        sheet.write_string(0, place, name, marked if name in to_fill else bold)
         longest = max(len(str(value or "")) for value in (name, *values[:200]))
-        sheet.set_column(place, place, min(max(longest, 12 * (name == to_fill), 6) + 2, 60))
-    sheet.freeze_panes(1, 2 if to_fill else 0)
+        sheet.set_column(place, place, min(max(longest, 12 * (name in to_fill), 6) + 2, 60))
+    sheet.freeze_panes(1, 1 + len(to_fill) if to_fill else 0)
     if to_fill:
         sheet.set_selection(1, 1, 1, 1)

@@ -1,0 +1,1 @@
+"""Writing results: tables in each format, and plots."""
