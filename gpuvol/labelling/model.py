@@ -11,6 +11,7 @@ from gpuvol.labelling.features import Features
 from gpuvol.regression import diagnostics
 from gpuvol.regression.curved import MOST_LABELS
 from gpuvol.regression.fit import Fit, Fitted, Recipe, fit_labels
+from gpuvol.regression.geometry import FEWEST_IN_A_VECTOR
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 
@@ -64,9 +65,13 @@ def require_positive(labels: Floats, rows: Positions) -> None:
 
 
 def notes_on_fit(found: Fitted, labelled: Labelled) -> list[str]:
-    vector = labelled.features.summary.as_vector
-    if not vector or labelled.recipe.penalties is not None:
+    pool = labelled.features.summary
+    if len(pool.numbers) < FEWEST_IN_A_VECTOR or labelled.recipe.penalties is not None:
         return []
+    if not (vector := pool.as_vector):
+        return [
+            f"{len(pool.numbers):,} columns of numbers: fitted as separate quantities, by their scales"
+        ]
     way = "one vector, with one scale" if found.vector_share > 0.5 else "separate quantities"
     return [f"{len(vector.vectors[-1]):,} columns of numbers: fitted as {way}, by the labels"]
 

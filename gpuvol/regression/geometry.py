@@ -17,6 +17,7 @@ from gpuvol.runtime.arrays import Floats, Positions
 FEWEST_IN_A_VECTOR = 32  # plain numbers, for them to be tried as one
 
 _MOST_COMPONENTS = 128
+_MOST_UNEVEN = 15  # the upper quartile of a vector's scales over the lower
 _ODDS = 10  # on `PoolSummary.likeliest`
 _RESOLVED = 1e-10  # of the largest variance
 
@@ -140,7 +141,10 @@ class PoolSummary:
         if len(self.numbers) < FEWEST_IN_A_VECTOR or given.spreads is None:
             return None
         spreads = given.spreads[self.numbers]
-        entries = self.numbers[spreads / 20 <= np.quantile(spreads, 0.75)]
+        low, high = np.quantile(spreads, [0.25, 0.75])
+        if high / _MOST_UNEVEN > low:
+            return None
+        entries = self.numbers[spreads / 20 <= high]
         return Geometry(given.typical, given.categories, (*given.vectors, entries), given.spreads)
 
     @cached_property
