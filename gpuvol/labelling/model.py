@@ -68,12 +68,10 @@ def notes_on_fit(found: Fitted, labelled: Labelled) -> list[str]:
     pool = labelled.features.summary
     if len(pool.numbers) < FEWEST_IN_A_VECTOR or labelled.recipe.penalties is not None:
         return []
-    if not (vector := pool.as_vector):
-        return [
-            f"{len(pool.numbers):,} columns of numbers: fitted as separate quantities, by their scales"
-        ]
+    count = len(pool.as_vector.vectors[-1] if pool.as_vector else pool.numbers)
     way = "one vector, with one scale" if found.vector_share > 0.5 else "separate quantities"
-    return [f"{len(vector.vectors[-1]):,} columns of numbers: fitted as {way}, by the labels"]
+    by = "the labels" if pool.as_vector else "their scales"
+    return [f"{count:,} columns of numbers: fitted as {way}, by {by}"]
 
 
 @dataclass(frozen=True)

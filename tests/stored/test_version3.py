@@ -35,7 +35,7 @@ def test_estimators(name):
         assert_allclose(getattr(model, key), expected[key])
     assert model.nonlinear == model.log_target == name.startswith("curved")
     with pytest.warns(UserWarning, match="far outside"):
-        model.predict(POOL.assign(plate=1000))
+        model.predict(POOL.assign(price=30))
 
 
 def test_a_design():
