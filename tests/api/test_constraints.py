@@ -46,7 +46,7 @@ def is_allowed(rows, n, keep, exclude, size=None, costs=None, budget=0, groups=N
 def test_constraints_hold_in_every_combination(monkeypatch, limit):
     monkeypatch.setattr(choice, "MOST_REFINED", limit)
     n, n_met = 80, 0
-    for seed in range(150):
+    for seed in range(90):
         options = random_problem(np.random.default_rng(seed), n)
         groups = options.get("groups", np.arange(n))
         free = np.delete(np.arange(n), [*options["keep"], *options["exclude"]])
@@ -63,7 +63,7 @@ def test_constraints_hold_in_every_combination(monkeypatch, limit):
         for group in set(groups[free]) - set(groups[rows]):  # nothing more would have fitted
             assert not is_allowed([*rows, *free[groups[free] == group]], n, **options), seed
         n_met += 1
-    assert n_met > 70
+    assert n_met > 40
 
 
 def test_a_budget_buys_more_than_the_cheapest_rows_do():

@@ -45,9 +45,9 @@ def test_float32_bounds_hold_on_the_gpu(cupy):
     @given(matrices())
     def check(case):
         X, factor, leverages = case
-        assert np.all(
-            launch.bounds(cupy.asarray(X), None, SingleFactor.of(factor)).get() >= leverages
-        )
+        on_device, ends = launch.Matrix(cupy.asarray(X)), np.array([0, len(X)])
+        bounds = launch.bounds(on_device, None, ends, [SingleFactor.of(factor)])
+        assert np.all(bounds.get() >= leverages)
 
     check()
 

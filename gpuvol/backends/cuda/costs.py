@@ -12,7 +12,8 @@ from gpuvol.backends.cuda import probe
 from gpuvol.runtime.threads import allowed_threads
 
 _CPU_FLOPS_PER_THREAD = 2e10
-_IMPORT_SECONDS, _CONTEXT_SECONDS, _HOST_SHARE_SECONDS = 0.2, 0.8, 0.03
+_IMPORT_SECONDS, _CONTEXT_SECONDS, _HOST_SHARE_SECONDS = 0.2, 0.8, 0.02
+_CALLS, _SECONDS_PER_CALL = 120, 5e-5  # counted at 90 columns; and estimated, waits included
 _UPLOAD_BYTES_PER_SECOND = 8e9  # from pageable memory
 _FLOPS_PER_UNIT = 1.5e9  # half of the peak, at 1.5 GHz
 _FLOAT64_UNITS = {(6, 0): 32, (7, 0): 32, (8, 0): 32, (9, 0): 64, (10, 0): 64}  # on each SM; else 2
@@ -21,7 +22,8 @@ _MARGIN = 1.5
 
 def gpu_is_faster(n_rows: int, n_columns: int, itemsize: int) -> bool:
     flops = 1.5 * n_rows * (n_columns + 16) ** 2
-    seconds = _HOST_SHARE_SECONDS + n_rows * n_columns * itemsize / _UPLOAD_BYTES_PER_SECOND
+    seconds = _HOST_SHARE_SECONDS + _CALLS * max(n_columns / 200, 1) * _SECONDS_PER_CALL
+    seconds += n_rows * n_columns * itemsize / _UPLOAD_BYTES_PER_SECOND
     if n_columns > n_rows or flops / _CPU_FLOPS_PER_THREAD < _MARGIN * seconds:
         return False
     if "cupy" not in sys.modules:

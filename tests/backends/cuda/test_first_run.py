@@ -66,7 +66,7 @@ def test_the_probe_looks_at_the_device_that_holds_x(unprobed, monkeypatch):
 
 def test_a_passing_shortage_of_memory_is_not_remembered(unprobed, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(unprobed._state, "free_bytes", 0)
+        patch.setattr(unprobed.memory, "limit", 0)
         assert "ran out of memory" in probe.why_unavailable()
     assert not probe.has_passed()
     assert probe.why_unavailable() is None
