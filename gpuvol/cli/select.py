@@ -113,7 +113,11 @@ def _scores(arguments: Namespace, features: Features, lines: Positions) -> dict[
         return {}
     ridge = f", with a ridge of {found.lam:g}" * bool(found.lam)
     ours, theirs = (f"{float(f'{own:.3g}'):,g}" for own in (found.ours, found.uniform))
-    say(f"mean prediction variance i{ridge}: {ours}, against {theirs} for uniform rows")
+    against = f"against {theirs} for uniform rows"
+    against = (
+        against if np.isfinite(found.uniform) else "where uniform rows mostly miss a direction"
+    )
+    say(f"mean prediction variance i{ridge}: {ours}, {against}")
     if not arguments.json:
         return {}
     penalties = features.design.penalties(found.lam)
