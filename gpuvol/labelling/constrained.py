@@ -9,7 +9,7 @@ from gpuvol.regression.refinement import Gains
 from gpuvol.runtime.arrays import Floats, Positions
 
 _EXTRA_ROWS = 600  # on the shortlist, for the costs and for the strata
-_GROUPS, _GROUP_ROWS, _MOST_MEMBERS = 120, 2000, 32  # on the shortlist
+_GROUPS, _GROUP_ROWS, _MOST_MEMBERS = 120, 1900, 32  # on the shortlist
 
 
 def likely_count(account: Account) -> int:
@@ -34,8 +34,10 @@ def buy_the_best(
     """
     labelled = rng.permutation(labelled)[: most // 2]
     items = _shortlist(account, account.item_of[account.free.searchsorted(typical)], most, rng)
-    width = min(_MOST_MEMBERS, _GROUP_ROWS // len(items), most // (2 * likely_count(account)))
+    width = min(_MOST_MEMBERS, _GROUP_ROWS // len(items), most // (5 * likely_count(account)))
     members = _members(account, items, int(np.clip(width, 1, account.sizes[items].max())), rng)
+    if account.noun == "group":  # whose members take most of the rows that there is time for
+        typical = typical[:: 1 + (2 * len(typical) > _GROUP_ROWS)]
     listed = np.append(labelled, typical)
     n_typical, listed = len(listed), np.append(listed, np.setdiff1d(members[members >= 0], listed))
     order = listed.argsort()
