@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from gpuvol.evaluation.generated import generated_embeddings
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -17,10 +19,12 @@ def blocks(page):
 
 
 @pytest.mark.slow
-def test_the_example_for_embeddings(gpuvol_cli, capsys):
-    example = blocks(ROOT / "docs" / "embeddings.md")
-    exec(example["python"], {})
-    assert capsys.readouterr().out == example[""]
+def test_the_example_for_embeddings(gpuvol_cli):
+    vectors, example = generated_embeddings(500, 48), blocks(ROOT / "docs" / "embeddings.md")
+    texts = [f"review {k}" for k in range(500)]
+    pd.DataFrame({"embedding": list(vectors), "text": texts}).to_parquet("reviews.parquet")
+    exec(example["python"], names := {"rate": lambda own: vectors[own.index, 0] - vectors[0, 0]})
+    assert names["model"].r2_ > 0.9
     gpuvol_cli(example["sh"].removeprefix("gpuvol"))
     assert list(pd.read_excel("to_label.xlsx", engine="calamine")) == ["row", "rating", "text"]
 
