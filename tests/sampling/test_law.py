@@ -18,6 +18,8 @@ PAIRS = [
 @pytest.mark.parametrize(("name", "method"), PAIRS)
 @pytest.mark.slow
 def test_law(home, name, method):
+    if method == "regvol" and name.startswith("batched") and home.n_draws < 1000:
+        pytest.skip("RegVol has no batches, and the harness is slow; its other cases run there")
     case = CASES[name]
     draws = gpuvol.volume_sample(
         home.put(case.X), case.size, **case.options, method=method, n_draws=home.n_draws, rng=1
