@@ -92,7 +92,7 @@ class CudaBlock:
             return reduce(Moments.merged, parts, Moments.of_no_rows(self.shape[1]))
 
     def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "CudaBlock":
-        """The kernels read a view as fast, so nothing is copied."""
+        """The kernels can read a view, so nothing is copied."""
         return self.view(rows, scaling, start)
 
     def view(self, rows: Positions | None, scaling: Scaling | None, start: int = 0) -> "CudaBlock":
