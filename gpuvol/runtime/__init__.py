@@ -1,1 +1,1 @@
-"""What every layer stands on: compilation, threads, memory, progress and random numbers."""
+"""Services that every layer uses: compilation, threads, memory, progress and messages."""

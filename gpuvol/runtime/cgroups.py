@@ -1,57 +1,91 @@
-"""What a container or a Slurm job may use, which is less than its machine has. Linux only."""
+"""Read the limits on memory and CPU time that Linux control groups set.
+
+A container or a Slurm job may use less than its machine has. Both versions of cgroups are read.
+Where there are none, as on other systems, no limits are found.
+"""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from math import ceil
 from pathlib import Path
+from typing import NamedTuple
 
 ROOT = Path("/sys/fs/cgroup")
-LISTING = Path("/proc/self/cgroup")
+LISTING = Path("/proc/self/cgroup")  # Each line is "id:controllers:path".
 
-# The limit, the use, and the statistic for file cache that can be given up: in v2, then in v1.
-_MEMORY_FILES = (
-    ("memory.max", "memory.current", ("inactive_file", "active_file")),
-    (
-        "memory.limit_in_bytes",
-        "memory.usage_in_bytes",
-        ("total_inactive_file", "total_active_file"),
-    ),
+
+class _MemoryFiles(NamedTuple):
+    """Where one version of cgroups reports a group's memory."""
+
+    limit: str
+    usage: str
+    reclaimable: tuple[str, ...]  # The keys in memory.stat for file cache that can be given up.
+
+
+_VERSION_2 = _MemoryFiles(
+    limit="memory.max",
+    usage="memory.current",
+    reclaimable=("inactive_file", "active_file"),
+)
+_VERSION_1 = _MemoryFiles(
+    limit="memory.limit_in_bytes",
+    usage="memory.usage_in_bytes",
+    reclaimable=("total_inactive_file", "total_active_file"),
 )
 
 
-def _groups(root: Path, controller: str) -> Iterator[Path]:
-    """The process's own group and all above it, for the limits of each apply."""
-    for line in _text(LISTING).splitlines():
-        _, controllers, path = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            own, top = Path(path.lstrip("/")), root / (controller if controllers else "")
-            yield from (top / level for level in (own, *own.parents))
-
-
-def _text(file: Path) -> str:
-    with suppress(OSError):
-        return file.read_text().strip()
-    return ""
-
-
 def spare_memory(root: Path) -> list[int]:
-    """The bytes that are left under each limit."""
+    """Return the bytes that are left under each limit that applies to this process."""
     spare = []
     for group in _groups(root, "memory"):
-        for limit_file, use_file, caches in _MEMORY_FILES:
-            if (limit := _text(group / limit_file)).isdecimal():
-                facts = dict(line.split() for line in _text(group / "memory.stat").splitlines())
-                used = int(_text(group / use_file) or 0) - sum(int(facts.get(c, 0)) for c in caches)
-                spare.append(max(int(limit) - max(used, 0), 0))
+        for files in (_VERSION_2, _VERSION_1):
+            limit = _read(group / files.limit)
+            if limit.isdecimal():
+                spare.append(max(int(limit) - _bytes_in_use(group, files), 0))
     return spare
 
 
+def _bytes_in_use(group: Path, files: _MemoryFiles) -> int:
+    """Return the memory that a group uses and cannot give up."""
+    lines = _read(group / "memory.stat").splitlines()
+    statistics = dict(line.split() for line in lines)
+    reclaimable = sum(int(statistics.get(key, 0)) for key in files.reclaimable)
+    usage = int(_read(group / files.usage) or 0)
+    return max(usage - reclaimable, 0)
+
+
 def cpu_quotas(root: Path) -> list[int]:
-    """In cores, rounded up."""
+    """Return each CPU quota that applies to this process, rounded up to whole cores."""
     quotas = []
     for group in _groups(root, "cpu"):
-        in_version_1 = [_text(group / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
-        quota, period = _text(group / "cpu.max").split() or in_version_1
-        if quota.isdecimal() and period.isdecimal():
+        version_2_fields = _read(group / "cpu.max").split()
+        if version_2_fields:
+            quota, period = version_2_fields
+        else:
+            quota = _read(group / "cpu.cfs_quota_us")
+            period = _read(group / "cpu.cfs_period_us")
+        if quota.isdecimal() and period.isdecimal():  # No quota is written as "max" or "-1".
             quotas.append(ceil(int(quota) / int(period)))
     return quotas
+
+
+def _groups(root: Path, controller: str) -> Iterator[Path]:
+    """Yield the folders of this process's group and of all above it, whose limits apply too."""
+    for line in _read(LISTING).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers:  # Version 2 has one hierarchy for all controllers.
+            hierarchy = root
+        elif controller in controllers.split(","):
+            hierarchy = root / controller
+        else:
+            continue
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            yield hierarchy / folder
+
+
+def _read(file: Path) -> str:
+    """Return a file's text, or an empty string if it cannot be read."""
+    try:
+        return file.read_text().strip()
+    except OSError:
+        return ""

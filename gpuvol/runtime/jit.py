@@ -1,84 +1,48 @@
-"""The one way this package compiles a function."""
+"""`compiled`, the decorator that turns a function into a Numba kernel.
 
-import hashlib
-import os
-import stat
-import tempfile
+Numba is imported only when a kernel is first needed, so a small problem never waits for it.
+`dispatchers` then builds the kernel, and keeps its code on disk.
+"""
+
+import threading
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from functools import cached_property
 from typing import Any, TypeVar, cast
-
-import numba
-from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered and fused so that they vectorize. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract"},
-    "no_cfunc_wrapper": True,
-    "_nrt": False,  # kernels never allocate, and reference counts would cost atomics in their loops
-}
+
+class Kernel:
+    """Stands for a function's two Numba dispatchers, and makes each when it is first needed."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._dispatcher: Any = None
+        self._lock = threading.Lock()
+
+    @property
+    def dispatcher(self) -> Any:
+        """The dispatcher that Python calls."""
+        if self._dispatcher is None:
+            from gpuvol.runtime.dispatchers import cached_dispatcher
+
+            with self._lock:  # Threads often come to a kernel together, and must share its code.
+                if self._dispatcher is None:
+                    self._dispatcher = cached_dispatcher(self._function)
+        return self._dispatcher
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """Numba reads this attribute when it compiles another kernel that calls this one."""
+        from gpuvol.runtime.dispatchers import inner_dispatcher
+
+        self._inner_dispatcher = inner_dispatcher(self._function)  # The type holds it only weakly.
+        return self._inner_dispatcher._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.dispatcher(*arguments)
 
 
 def compiled(function: Function) -> Function:
     """Compile with Numba, releasing the GIL, and cache the code wherever that is possible."""
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        raise RuntimeError(
-            "NUMBA_DISABLE_JIT is set, but gpuvol's kernels are partly LLVM vector code, which "
-            "Python cannot run; unset that variable"
-        )
-    # Numba names a cache file after the function, and checks only the function's own file.
-    function.__qualname__ += f"_{_fingerprint(function.__code__.co_filename)}"
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    try:
-        _enable_caching(dispatcher)
-    except RuntimeError:  # neither the install nor the home directory is writable
-        _cache_in_temporary_directory(dispatcher)
-    return cast(Function, dispatcher)
-
-
-@cache
-def _fingerprint(own_file: str) -> str:
-    """Of all that a kernel may be built from: its file, engine/, runtime/, and the version."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    shared = [*package.glob("engine/*.py"), *package.glob("runtime/*.py"), package / "__init__.py"]
-    for file in (*sorted(shared), Path(own_file)):
-        digest.update(file.read_bytes() if file.is_file() else b"")
-    return digest.hexdigest()[:12]
-
-
-class _QuickCache(FunctionCache):
-    """Numba imports its whole compiler before it loads any cached code, which takes longer than
-    most draws. These kernels call nothing of Numba's at run time, and load without it.
-    """
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
-
-
-def _enable_caching(dispatcher: Any) -> None:
-    dispatcher.enable_caching()
-    if numba.version_info.short == (0, 68):  # this leans on internals, so only where it is tested
-        dispatcher._cache = _QuickCache(dispatcher.py_func)
-
-
-def _cache_in_temporary_directory(dispatcher: Any) -> None:
-    config: Any = numba.config
-    configured = config.CACHE_DIR
-    try:
-        directory = Path(tempfile.gettempdir(), f"gpuvol-cache-{os.getuid()}")
-        directory.mkdir(mode=0o700, exist_ok=True)
-        status = directory.lstat()
-        # The cache holds code, so nobody else may be able to write it.
-        if status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700:
-            config.CACHE_DIR = str(directory)
-            _enable_caching(dispatcher)
-    except (AttributeError, OSError, RuntimeError):
-        pass  # nowhere to write: each process compiles for itself
-    finally:
-        config.CACHE_DIR = configured
+    return cast(Function, Kernel(function))

@@ -1,8 +1,8 @@
-"""Refuse work that cannot fit in memory before it starts."""
+"""Find how much memory is free, and refuse work that cannot fit before it starts."""
 
 from gpuvol.runtime import cgroups
 
-BLOCK_BYTES = 32 << 20  # the most of X that is ever converted or copied at once
+BLOCK_BYTES = 32 << 20  # Code that converts or copies X in parts takes this much at once.
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -10,36 +10,45 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def block_rows(n_columns: int) -> int:
+    """Return how many float64 rows of this width fit in `BLOCK_BYTES`, and at least one."""
     return max(BLOCK_BYTES // (8 * n_columns), 1)
 
 
 def least_working_bytes(n_rows: int, n_columns: int) -> int:
-    """What a ridge draw holds beside X when it is most sparing.
+    """Estimate the memory that a FastRegVol draw needs beside X, when it is most sparing.
 
-    That is the sorted rows, the matrices of the last removals, and for each doubling of the rows
-    a Gram matrix and some suspects. With more columns than rows it works in the rows' span.
+    That is the row positions sorted into batches, the matrices of the last removals, and for each
+    doubling of the rows a Gram matrix and some suspects (rows that may survive their first trial).
     """
-    order = min(n_rows, n_columns)
+    order = min(n_rows, n_columns)  # With more columns than rows, it works in the rows' span.
     n_doublings = (n_rows // (10 * max(order, 1))).bit_length()
-    return 48 * n_rows + 8 * order**2 * (5 * n_doublings + 16)
+    n_matrices = 5 * n_doublings + 16
+    matrix_bytes = 8 * order**2
+    sorted_rows_bytes = 48 * n_rows
+    return sorted_rows_bytes + n_matrices * matrix_bytes
 
 
 def available_bytes() -> int:
+    """Return the machine's free memory, or what a container or job has left if that is less."""
     import psutil
 
-    return min([int(psutil.virtual_memory().available), *cgroups.spare_memory(cgroups.ROOT)])
+    on_machine = int(psutil.virtual_memory().available)
+    return min([on_machine, *cgroups.spare_memory(cgroups.ROOT)])
 
 
 def fits(n_bytes: float) -> bool:
+    """Say whether this much can be allocated. Up to one block is assumed to, without asking."""
     return n_bytes <= BLOCK_BYTES or n_bytes <= available_bytes()
 
 
 def require(n_bytes: float, purpose: str, cure: str) -> None:
+    """Raise `TooLargeError` unless this much can be allocated."""
     if not fits(n_bytes):
         raise too_large(n_bytes, available_bytes(), purpose, cure)
 
 
 def too_large(needed: float, available: float, purpose: str, cure: str) -> TooLargeError:
+    """Make an error that says what the memory was for, and what the user can do instead."""
     return TooLargeError(
         f"{purpose} needs about {format_bytes(needed)} of memory, but "
         f"{format_bytes(available)} is available; {cure}"
@@ -47,4 +56,6 @@ def too_large(needed: float, available: float, purpose: str, cure: str) -> TooLa
 
 
 def format_bytes(n_bytes: float) -> str:
-    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.0f} MB"
+    if n_bytes >= 1e9:
+        return f"{n_bytes / 1e9:,.1f} GB"
+    return f"{n_bytes / 1e6:.0f} MB"
