@@ -1,0 +1,1 @@
+"""Dense linear algebra on the host, for matrices of about d × d. Start at `factorizations`."""

@@ -1,0 +1,66 @@
+"""The arithmetic of predictions, written once for NumPy's arrays and for CuPy's.
+
+A prediction is made where its row lives. Operators mean the same for both kinds of array, and
+`RowMath` has the few steps that need more.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from gpuvol.runtime.arrays import Floats, Positions
+
+Constants = TypeVar("Constants")
+
+
+class Curves(NamedTuple):
+    """A piecewise linear function of each of q columns, which is level beyond its knots."""
+
+    columns: Positions  # (q,)
+    knots: Floats  # (q, k), in rising order. Knots that are equal have equal values.
+    values: Floats  # (q, k)
+
+
+class RowMath:
+    """Works on the arrays of the library `xp`."""
+
+    def __init__(self, xp: Any) -> None:
+        self._xp = xp
+
+    def put(self, constants: Constants) -> Constants:
+        """Bring a host array to this library, or else all those in a tuple, at any depth."""
+        if isinstance(constants, np.ndarray):
+            return self._xp.asarray(constants)
+        if not isinstance(constants, tuple):
+            return constants
+        make: Any = getattr(constants, "_make", tuple)  # A named tuple keeps its type.
+        return make(self.put(item) for item in constants)
+
+    def side_by_side(self, columns: list[Floats]) -> Floats:
+        return self._xp.stack(columns, axis=1)
+
+    def squared_norms(self, rows: Floats) -> Floats:
+        return (rows * rows).sum(axis=1)
+
+    def with_curves(self, rows: Floats, curves: Curves) -> Floats:
+        """Return (n, p) rows with the curves' values as q further columns."""
+        if not len(curves.columns):
+            return rows
+        columns = self._xp.ascontiguousarray(rows.T[curves.columns])
+        values = [
+            self._xp.interp(columns[index], curves.knots[index], curves.values[index])
+            for index in range(len(columns))
+        ]
+        return self._xp.concatenate([rows, self.side_by_side(values)], axis=1)
+
+    def matern(self, products: Floats, squares: Floats, other_squares: Floats) -> Floats:
+        """Return the Matérn kernel of order 3/2 and length scale 1, between n and m points.
+
+        The arguments are their inner products, (n, m), and their squared lengths, (n,) and (m,).
+        """
+        squared_distances = squares[:, None] + other_squares - products * 2
+        scaled = self._xp.sqrt(squared_distances.clip(0, None) * 3)
+        return (scaled + 1) * self._xp.exp(scaled * -1)
+
+
+NUMPY_MATH = RowMath(np)
