@@ -1,10 +1,23 @@
-"""All that an algorithm may ask of the n rows. Everything else is small work on the host.
+"""The interface between the samplers and the backends: all that an algorithm may ask of X.
 
-A `Block` is rows in one memory, a CPU's or a GPU's. A `Pool` is one block or many. Arguments
-and results are float64 or int64 NumPy arrays, except those that are `Held`. Positions count from
-the block's start.
+The samplers never touch the n × d matrix X themselves. They call the methods below, which
+`gpuvol.backends` implements for a CPU, a GPU, streamed input and Dask. Start with these three:
 
-Where a method takes a `basis`, rows are multiplied by it first; None leaves them as they are.
+- A `Pool` is all the rows. It consists of one block or many, and `fold` makes a pass over them.
+- A `Block` is rows that lie in one memory, a CPU's or a GPU's.
+- An `Algebra` multiplies and solves with matrices of about d × d, in the memory of a block.
+
+A block also makes the working state of each sampler: `Weights` for forward sampling, `Batches`
+for FastRegVol and `Removals` for RegVol.
+
+Conventions:
+
+- Arguments and results are float64 or int64 NumPy arrays, unless their types say otherwise.
+- The positions that a block takes and returns count from its own first row.
+- A `basis` is a (d, r) matrix by which the rows are multiplied first. None leaves them as they
+  are, and then r = d. An `order` is such an r.
+- A `factor` is a matrix F for which ‖x F‖² is the leverage xᵀG⁻¹x of the row x, where G is the
+  Gram matrix of some rows plus any regularizer. So F Fᵀ = G⁻¹, and F is an *inverse root* of G.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,185 +25,290 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from numpy.typing import NDArray
 
-from gpuvol.host.algebra import Windows
+from gpuvol.cpu_kernels.clocks import Clocks
+from gpuvol.linalg.host_algebra import Windows
+from gpuvol.linalg.moments import Moments, Projection, Scaling
+from gpuvol.linalg.row_math import RowMath
 from gpuvol.runtime.arrays import Floats, Mask, Positions
-from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.moments import Moments, Projection, Scaling
-from gpuvol.runtime.progress import Report
+from gpuvol.runtime.progress import ProgressCallback
 
-Summary = TypeVar("Summary")
-Held: TypeAlias = Any  # a matrix that only its `Algebra` may look into
+Summary = TypeVar("Summary")  # What a pass computes from a block, such as its Gram matrix.
+
+# An array in a block's memory. Only that block's `Algebra` may look into it.
+BackendMatrix: TypeAlias = Any
 
 
-class Envelope(NamedTuple):
-    """Upper bounds on the summed leverage of each run of a few rows."""
+class Pool(Protocol):
+    """All n rows of X, as one block or many."""
 
-    height: int  # of each run but the last
-    running: Floats  # the running sum of the bounds
+    resident: bool  # The pool is one block, whose rows can be read in any order at no extra cost.
+    remote: bool  # The rows are on other machines, and must stay there.
+    on_gpu: bool
+    sparse: bool  # The rows are stored as a sparse matrix, which is too large to make dense.
+    n_columns: int
+    precision: Floats  # (d,), the relative rounding in each column as given, or 0 for float64's
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows. This costs a pass if it is not known yet."""
+
+    @property
+    def knows_n_rows(self) -> bool:
+        """Whether `n_rows` is free, as it always is after the first pass."""
+
+    def take(self, rows: Positions) -> Floats:
+        """Copy k rows to the host, as (k, d). They may come in any order, and may repeat."""
+
+    def fold(
+        self, work: Callable[["Block"], Summary], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        """Make one pass: apply `work` to each block, and `merge` the results of neighbours.
+
+        The first argument of `merge` comes from the earlier rows.
+        """
+
+    def as_block(self) -> "Block":
+        """Return all rows as one block, for the methods that read them over and over."""
+
+
+class Block(Protocol):
+    """Consecutive rows of a pool that lie in one memory. Here n is the block's own height."""
+
+    start: int  # The position of the block's first row in the pool.
+    shape: tuple[int, int]
+    algebra: "Algebra"
+
+    # These methods read rows.
+
+    def take(self, rows: Positions) -> Floats:
+        """Copy k rows to the host, as (k, d)."""
+
+    def fetch(self, rows: Positions, basis: Floats | None) -> BackendMatrix:
+        """Copy k rows, times the basis, to a (k, r) matrix that stays in the block's memory."""
+
+    def on_host(self) -> NDArray[Any]:
+        """Return all rows as a host array, for the paper's loop of one trial at a time."""
+
+    # These methods make other blocks, in the same memory.
+
+    def copy_rows(self, rows: Positions, start: int, scaling: Scaling | None) -> "Block":
+        """Copy some rows, standardized if there is a scaling, to a block that begins at `start`."""
+
+    def view(self, rows: Positions | None, scaling: Scaling | None) -> "Block":
+        """Return what `copy_rows` would, with no copy. None stands for every row.
+
+        This is only for a block that is a whole pool.
+        """
+
+    def projected(self, projection: Projection) -> "Block":
+        """Return a block with the projection of each row."""
+
+    # These methods compute from all rows.
+
+    def column_peaks(self) -> Floats:
+        """Return the largest magnitude in each column, or NaN for a column that has a NaN."""
+
+    def moments(self) -> Moments:
+        """Return each column's count, mean, spread and range, leaving out NaN."""
+
+    def times(self, matrix: Floats) -> Floats:
+        """Multiply the rows by a (d,) vector, or by a (d, k) matrix of few columns."""
+
+    def map_rows(self, function: "RowFunction", scaling: Scaling | None) -> Floats:
+        """Apply a function to the rows, standardized if there is a scaling, in their own memory."""
+
+    def gram(self, basis: Floats | None) -> Floats:
+        """Return the (r, r) Gram matrix of the rows times the basis."""
+
+    def gram_and_envelope(self) -> "tuple[Floats, Envelope] | None":
+        """Compute XᵀX and an envelope in one pass, or return None where that gains nothing."""
+
+    def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
+        """Return ‖x · factor‖² for each of these rows x, or for all."""
+
+    # These methods make a sampler's working state.
+
+    def weights(self, factor: Floats, *, exact: bool) -> "Weights":
+        """Weigh each row by its leverage, or unless `exact`, by an upper bound that is cheaper."""
+
+    def batches(self, clocks: Clocks, edges: Floats) -> "Batches":
+        """Group the rows by the level of their first tick, between these rising edges."""
+
+    def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> "Removals":
+        """Begin one RegVol draw for each random key. All start from the (n,) mask `alive`."""
+
+
+class RowFunction(Protocol):
+    """A function of each row alone. It is a named tuple, so `RowMath.put` can move its arrays."""
+
+    @property
+    def width(self) -> int:
+        """The number of columns of its widest temporary matrix."""
+
+    def __call__(self, rows: BackendMatrix, math: RowMath) -> BackendMatrix:
+        """Return k results, (m, k), for m float64 rows, which it must not change."""
 
 
 class Algebra(Protocol):
-    """Float64 matrices of about d × d, in the memory of a block.
+    """Products and solves of float64 matrices of about d × d, in the memory of a block.
 
-    Of a `symmetric` one, only what `plus_gram` fills is read: at least the upper triangle.
+    Of an argument named `symmetric`, only the part that `plus_gram` fills is read. That is at
+    least the upper triangle. A *stack* is an array of square matrices, of shape (height, r, r).
     """
 
-    n_redone: int  # windows whose factorization failed there, and was left to the host
+    n_redone: int  # How many windows `forms` failed to factor here, and left to the host.
 
-    def put(self, matrix: Floats) -> Held:
-        """The result may share the argument's memory."""
+    def put(self, matrix: Floats) -> BackendMatrix:
+        """Bring a host matrix into this memory. The result may share the argument's memory."""
 
-    def get(self, matrix: Held) -> Floats: ...
+    def get(self, matrix: BackendMatrix) -> Floats:
+        """Bring a matrix to the host."""
 
-    def take(self, matrix: Held, rows: Positions, columns: Positions | None = None) -> Held: ...
+    def take(
+        self, matrix: BackendMatrix, rows: Positions, columns: Positions | None = None
+    ) -> BackendMatrix:
+        """Copy some rows of a matrix, with all of their columns or only these."""
 
-    def diagonal(self, matrix: Held) -> Floats: ...
+    def diagonal(self, matrix: BackendMatrix) -> Floats:
+        """Copy the diagonal to the host."""
 
-    def squared_norms(self, rows: Held) -> Floats: ...
+    def squared_norms(self, rows: BackendMatrix) -> Floats:
+        """Return ‖x‖² for each row x, on the host."""
 
-    def product(self, left: Held, right: Held) -> Held: ...
+    def product(self, left: BackendMatrix, right: BackendMatrix) -> BackendMatrix:
+        """Return left · right."""
 
-    def dots(self, left: Held, right: Held) -> Held:
-        """left · rightᵀ"""
+    def dots(self, left: BackendMatrix, right: BackendMatrix) -> BackendMatrix:
+        """Return left · rightᵀ."""
 
-    def subtract_product(self, target: Held, left: Held, right: Held) -> Held:
-        """target −= leftᵀ · right. If those are one matrix, `target` must be symmetric."""
+    def symmetric_dots(self, left: BackendMatrix, right: BackendMatrix) -> BackendMatrix:
+        """Return left · rightᵀ, which is known to be symmetric. Only its upper triangle is sure."""
 
-    def plus_gram(self, symmetric: Held, rows: Held, *, in_place: bool = False) -> Held:
-        """symmetric + rowsᵀ · rows"""
+    def lower_product(self, lower: BackendMatrix, right: BackendMatrix) -> BackendMatrix:
+        """Return lower · right, for a lower triangular matrix."""
 
-    def times_symmetric(self, rows: Held, symmetric: Held) -> Held: ...
+    def subtract_product(
+        self, target: BackendMatrix, left: BackendMatrix, right: BackendMatrix
+    ) -> BackendMatrix:
+        """Subtract leftᵀ · right from `target` in place, and return it.
 
-    def accumulate(self, stack: Held, bases: Held, base_of: Positions) -> Held:
-        """In place and in turn, add ``bases[base_of[k]]`` to matrix k, or for -1 the one before."""
+        If `left` and `right` are the same matrix, `target` must be symmetric.
+        """
 
-    def forms(self, stack: Held, rows: Held, windows: Windows) -> Floats:
-        """For each ticking row x, a line with xᵀz and zᵀ · high · z, where z = low⁻¹x.
+    def plus_gram(
+        self, symmetric: BackendMatrix, rows: BackendMatrix, *, in_place: bool = False
+    ) -> BackendMatrix:
+        """Return symmetric + rowsᵀ · rows. `in_place` allows `symmetric` to be overwritten."""
 
-        The first is enormous if x is outside the range of the low matrix.
+    def times_symmetric(self, rows: BackendMatrix, symmetric: BackendMatrix) -> BackendMatrix:
+        """Return rows · symmetric."""
+
+    def accumulate(
+        self, stack: BackendMatrix, bases: BackendMatrix, base_of: Positions
+    ) -> BackendMatrix:
+        """Turn a stack into running sums in place, and return it.
+
+        For k = 0, 1, … in turn, ``stack[k]`` gains ``bases[base_of[k]]``, or ``stack[k - 1]``
+        where ``base_of[k]`` is -1.
+        """
+
+    def forms(self, stack: BackendMatrix, rows: BackendMatrix, windows: Windows) -> Floats:
+        """Compute the two quadratic forms that bound the leverage at each tick, as (n_ticks, 2).
+
+        In each window of time, the Gram matrix stays between a low and a high matrix, which
+        `windows` builds from `stack` and the (m, r) `rows`. For a ticking row x and z = low⁻¹x, the
+        forms are xᵀz and zᵀ · high · z. The first is enormous if x is outside the range of the low
+        matrix.
         """
 
     def spare_bytes(self) -> int:
-        """Of this memory."""
+        """Return how much of this memory is free."""
 
     def stack_height(self, order: int) -> int:
-        """How many more matrices are best held at once."""
+        """Return how many more (order, order) matrices are best held at once."""
+
+
+class Envelope(NamedTuple):
+    """Upper bounds on the summed leverage of each panel, which is a few consecutive rows."""
+
+    height: int  # The number of rows in each panel but the last.
+    running: Floats  # (n_panels,), the running sum of the bounds
 
 
 class Weights(Protocol):
-    """A weight for each row of a block, laid end to end."""
+    """A weight for each row of a block, for drawing rows in proportion to it.
+
+    The weights are laid end to end, so that each row covers a part of the interval [0, total).
+    """
 
     total: float
 
     def at(self, points: Floats) -> tuple[Positions, Floats]:
-        """The rows in which these sorted points fall, and their weights."""
+        """Return the rows in which these sorted points fall, and the weights of those rows."""
 
 
 class Batches(Protocol):
-    """A block's rows, grouped by first tick: batch b has edges[b] ≤ level < edges[b + 1]."""
+    """A block's rows, grouped for FastRegVol by when their clocks first tick.
 
-    def rows(self, batch: int) -> Positions: ...
+    At each *tick* of its random clock, a row is tried for removal. It survives if its leverage
+    against the other rows reaches the tick's random *odds*. Time t is kept as the *level* exp(−t).
 
-    def grams(self, batches: Sequence[int], basis: Floats | None) -> Held:
-        """One Gram matrix for each batch, stacked."""
+    Batch b has the rows whose first tick is at edges[b] ≤ level < edges[b + 1]. Levels fall with
+    time, so batch 0 ticks last. A *stage* is a range of batches that share one factor. The stages
+    follow one another with no gaps, from batch 1 on. Rows in `clocks.keep` are in no batch.
+    """
+
+    def rows(self, batch: int) -> Positions:
+        """Return the positions of a batch's rows, in increasing order."""
+
+    def grams(self, batches: Sequence[int], basis: Floats | None) -> BackendMatrix:
+        """Return the Gram matrix of each of these batches, as (len(batches), r, r)."""
 
     def suspects(self, stages: Sequence[range], basis: Floats | None, factors: Floats) -> Positions:
-        """The rows x whose first odds are at most ‖x · basis · their stage's factor‖²."""
+        """Find the rows of these stages that might survive their first tick.
+
+        `factors` is (n_stages, r, r). A row x is a suspect if its first odds are at most
+        ‖x · basis · factor‖², with the factor of its stage.
+        """
 
     def sweep(
-        self, stages: Sequence[range], basis: Floats | None, regularizer: Floats, report: Report
-    ) -> tuple[Held, Floats, Positions]:
-        """The running sums of the regularizer and the batches' Gram matrices, and the suspects.
+        self,
+        stages: Sequence[range],
+        basis: Floats | None,
+        regularizer: Floats,
+        report: ProgressCallback,
+    ) -> tuple[BackendMatrix, Floats, Positions]:
+        """Sum the batches' Gram matrices and find the suspects, for a block that is a whole pool.
 
-        A stage's factor is the inverse root of the sum before it. The first is returned too.
-        `report` gets the share of the rows that each step has tried.
+        Return three things:
+
+        1. A stack (n_batches + 1, r, r), whose matrix b is the regularizer plus the Gram matrices
+           of the batches before b.
+        2. The first stage's factor. Each stage's is the inverse root of the sum before it.
+        3. The suspects under those factors.
+
+        After each step, `report` is told the share of the rows that the step has tried.
         """
 
 
 class Removals(Protocol):
-    """RegVol's state for several draws at once: each has its own rows alive, h and Z."""
+    """RegVol's state for several draws at once.
+
+    Each draw has its own rows alive, the inverse Z of their regularized Gram matrix, and the
+    weight h = 1 − xᵀZx of each row x. A removal picks a row in proportion to h.
+    """
 
     def grams(self) -> Floats:
-        """Each draw's Gram matrix of the rows alive."""
+        """Return each draw's Gram matrix of the rows alive, as (n_draws, r, r)."""
 
     def restart(self, inverse_roots: Floats) -> None:
-        """Set each draw's Z to T Tᵀ for its T, and compute h afresh."""
+        """Set each draw's Z to T Tᵀ, for its T among (n_draws, r, r), and compute h afresh."""
 
     def remove(self, steps: range) -> None:
-        """Remove one row from every draw for each step. May return before that is done."""
+        """Remove one row from every draw at each step. This may return before that is done.
+
+        A step's number only selects its random numbers, so none may be used twice.
+        """
 
     def survivors(self) -> Positions:
-        """The rows alive, sorted, one draw to a line."""
-
-
-class Block(Protocol):
-    start: int  # the position of the first row in the pool
-    shape: tuple[int, int]
-    algebra: Algebra
-
-    def take(self, rows: Positions) -> Floats: ...
-
-    def fetch(self, rows: Positions, basis: Floats | None) -> Held:
-        """The same, but they stay in the block's memory."""
-
-    def on_host(self) -> NDArray[Any]:
-        """The same rows as a host array, for the paper's loop of one trial at a time."""
-
-    def column_peaks(self) -> Floats:
-        """The largest magnitude in each column; NaN where there is one."""
-
-    def moments(self) -> Moments: ...
-
-    def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "Block":
-        """A copy of some rows, in the same memory."""
-
-    def view(self, rows: Positions | None, scaling: Scaling | None) -> "Block":
-        """The same with no copy, for a block that is a whole pool. None stands for every row."""
-
-    def projected(self, projection: Projection) -> "Block":
-        """In the same memory."""
-
-    def times(self, matrix: Floats) -> Floats:
-        """The rows times a matrix of few columns."""
-
-    def gram(self, basis: Floats | None) -> Floats: ...
-
-    def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
-        """Both from one pass, or None where that gains nothing."""
-
-    def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
-        """‖x · factor‖² for these rows x, or for all."""
-
-    def weights(self, factor: Floats, *, exact: bool) -> Weights:
-        """Those leverages, or unless `exact`, upper bounds on them if these come cheaper."""
-
-    def batches(self, clocks: Clocks, edges: Floats) -> Batches: ...
-
-    def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> Removals:
-        """Begin one draw for each random key, all from the same rows."""
-
-
-class Pool(Protocol):
-    resident: bool  # one block, whose rows can be read in any order at no extra cost
-    remote: bool  # the rows are on other machines and must stay there
-    on_gpu: bool
-    sparse: bool  # held so, and too large to make dense
-    n_columns: int
-    precision: Floats  # the relative rounding in each column as it was given; see `precision_of`
-
-    @property
-    def n_rows(self) -> int:
-        """Costs a pass if it is not known yet. Any other pass finds it too."""
-
-    @property
-    def knows_n_rows(self) -> bool: ...
-
-    def take(self, rows: Positions) -> Floats: ...
-
-    def fold(
-        self, work: Callable[[Block], Summary], merge: Callable[[Summary, Summary], Summary]
-    ) -> Summary:
-        """One pass: apply `work` to each block and merge neighbours, earlier rows on the left."""
-
-    def as_block(self) -> Block:
-        """All rows as one block, for the methods that read them over and over."""
+        """Return the rows alive in each draw, sorted, as (n_draws, n_alive)."""
