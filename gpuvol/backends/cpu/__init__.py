@@ -1,1 +1,1 @@
-"""Rows in host memory, worked on by the kernels in `gpuvol.engine`."""
+"""Blocks of rows in host memory, worked on by the Numba kernels of `gpuvol.cpu_kernels`."""

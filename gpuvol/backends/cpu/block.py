@@ -1,4 +1,8 @@
-"""A block of rows in host memory."""
+"""`gpuvol.protocol.Block` for rows in host memory. The protocol documents each method.
+
+`HostBlock` has what all such blocks share. `CpuBlock` is a dense array, `CpuView` is a lazy
+selection from one, and `SparseBlock` is in sparse.py.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -11,54 +15,59 @@ from numpy.typing import NDArray
 from gpuvol.backends.cpu import standardize
 from gpuvol.backends.cpu.batches import CpuBatches
 from gpuvol.backends.cpu.envelope import gram_and_envelope
+from gpuvol.backends.cpu.map_rows import map_rows
+from gpuvol.backends.cpu.weights import HostWeights
 from gpuvol.backends.readers import require_room_for_copy
-from gpuvol.engine.matrix import Matrix, Rowwise
-from gpuvol.engine.regvol_kernels import CpuRemovals
-from gpuvol.host.algebra import HOST
-from gpuvol.protocol import Algebra, Envelope
+from gpuvol.cpu_kernels.clocks import Clocks
+from gpuvol.cpu_kernels.dense import HostMatrix, Matrix
+from gpuvol.cpu_kernels.regvol import CpuRemovals
+from gpuvol.linalg.host_algebra import HOST
+from gpuvol.linalg.moments import Moments, Projection, Scaling
+from gpuvol.protocol import Algebra, Envelope, RowFunction
 from gpuvol.runtime.arrays import Floats, Mask, Positions, spans
-from gpuvol.runtime.clocks import Clocks
 from gpuvol.runtime.memory import block_rows
-from gpuvol.runtime.moments import Moments, Projection, Scaling
 from gpuvol.runtime.threads import parallel_for
 
-
-class HostWeights:
-    def __init__(self, weights: Floats) -> None:
-        self._weights, self._running = weights, weights.cumsum()
-        self.total = float(self._running[-1:].sum())
-
-    def at(self, points: Floats) -> tuple[Positions, Floats]:
-        rows = self._running.searchsorted(points, side="right")
-        return rows, self._weights[rows]
+_ENTRIES_PER_TASK = 1 << 19  # One task multiplies this much of X, which is 4 MB in float64.
 
 
 class HostBlock(ABC):
-    """What dense and sparse blocks share."""
+    """The methods that need only a `HostMatrix`, whether it is dense, sparse or a view."""
 
     algebra: Algebra = HOST
 
-    def __init__(self, matrix: Rowwise, start: int) -> None:
-        self._rows, self.start, self.shape = matrix, start, matrix.shape
+    def __init__(self, matrix: HostMatrix, start: int) -> None:
+        self._host_matrix = matrix
+        self.start = start
+        self.shape = matrix.shape
+
+    @property
+    def _all_rows(self) -> range:
+        return range(self.shape[0])
 
     def take(self, rows: Positions) -> Floats:
-        return self._rows.take(rows)
+        return self._host_matrix.take(rows)
 
     def fetch(self, rows: Positions, basis: Floats | None) -> Floats:
-        return self.take(rows) if basis is None else HOST.product(self.take(rows), basis)
+        values = self.take(rows)
+        return values if basis is None else HOST.product(values, basis)
 
     def gram(self, basis: Floats | None) -> Floats:
-        return self._rows.grams([range(self.shape[0])], basis)[0]
+        return self._host_matrix.grams([self._all_rows], basis)[0]
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
-        return self._rows.leverages(range(self.shape[0]) if rows is None else rows, factor)
+        return self._host_matrix.leverages(self._all_rows if rows is None else rows, factor)
 
     def weights(self, factor: Floats, *, exact: bool) -> HostWeights:
-        find = self._rows.leverages if exact else self._rows.bounds
-        return HostWeights(find(range(self.shape[0]), factor))
+        if exact:
+            return HostWeights(self._host_matrix.leverages(self._all_rows, factor))
+        return HostWeights(self._host_matrix.bounds(self._all_rows, factor))
 
     def batches(self, clocks: Clocks, edges: Floats) -> CpuBatches:
-        return CpuBatches(self._rows, self.start, clocks, edges)
+        return CpuBatches(self._host_matrix, self.start, clocks, edges)
+
+    def map_rows(self: Any, function: RowFunction, scaling: Scaling | None) -> Floats:
+        return map_rows(self, function, scaling)
 
     @abstractmethod
     def times(self, matrix: Floats) -> Floats: ...
@@ -70,6 +79,8 @@ class HostBlock(ABC):
 
 
 class CpuBlock(HostBlock):
+    """A dense host array in any layout. Those of the usual dtypes are read in place."""
+
     def __init__(self, array: NDArray[Any], start: int = 0) -> None:
         self.matrix = Matrix(array)
         super().__init__(self.matrix, start)
@@ -78,13 +89,14 @@ class CpuBlock(HostBlock):
         return self.matrix.array
 
     def column_peaks(self) -> Floats:
-        extremes = [self.matrix.array.min(axis=0), self.matrix.array.max(axis=0)]
-        return np.abs(np.array(extremes, dtype=np.float64)).max(axis=0)
+        array = self.matrix.array
+        extremes = np.array([array.min(axis=0), array.max(axis=0)], dtype=np.float64)
+        return np.abs(extremes).max(axis=0)
 
     def moments(self) -> Moments:
         return standardize.moments(self.matrix)
 
-    def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "CpuBlock":
+    def copy_rows(self, rows: Positions, start: int, scaling: Scaling | None) -> "CpuBlock":
         if scaling:
             return CpuBlock(standardize.standardized(self.matrix, rows, scaling), start)
         return CpuBlock(self.matrix.array[rows], start)
@@ -93,14 +105,27 @@ class CpuBlock(HostBlock):
         return CpuView(standardize.MatrixView(self.matrix, rows, scaling))
 
     def times(self, matrix: Floats) -> Floats:
-        array, out = self.matrix.array, np.empty((self.shape[0], *matrix.shape[1:]))
+        return self._product(matrix.astype(np.float64, copy=False))
 
-        def fill(rows: slice) -> None:  # in pieces, or NumPy would convert all of X at once
+    def projected(self, projection: Projection) -> "CpuBlock":
+        if not (projection.is_float32_enough and self.matrix.array.dtype == np.float32):
+            return super().projected(projection)
+        values = self._product(projection.matrix.astype(np.float32))
+        values += projection.offset.astype(np.float32)
+        return CpuBlock(values, self.start)
+
+    def _product(self, matrix: NDArray[Any]) -> NDArray[Any]:
+        """Multiply in the dtype of `matrix`, in pieces, or NumPy would convert all of X at once."""
+        n_rows, n_columns = self.shape
+        product = np.empty((n_rows, *matrix.shape[1:]), dtype=matrix.dtype)
+
+        def multiply_piece(span: slice) -> None:
             with np.errstate(all="ignore"):
-                np.matmul(array[rows], matrix, out=out[rows])
+                np.matmul(self.matrix.array[span], matrix, out=product[span])
 
-        parallel_for(fill, spans(len(out), (1 << 19) // self.shape[1]), work=len(out) * matrix.size)
-        return out
+        pieces = spans(n_rows, _ENTRIES_PER_TASK // n_columns)
+        parallel_for(multiply_piece, pieces, work=n_rows * matrix.size)
+        return product
 
     def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
         return gram_and_envelope(self.matrix)
@@ -110,35 +135,39 @@ class CpuBlock(HostBlock):
 
 
 class CpuView(HostBlock):
-    """What has no kernel of its own goes through copies of a few rows."""
+    """Some rows of a `CpuBlock`, perhaps standardized, that are made only when they are read.
 
-    def __init__(self, rows: standardize.MatrixView) -> None:
-        self._view = rows
-        super().__init__(rows, 0)
+    A method that has no kernel for views copies the rows to a `CpuBlock`, a piece at a time.
+    """
 
-    def _pieces(self) -> Iterator[CpuBlock]:
-        every = range(self.shape[0])
-        for span in spans(len(every), block_rows(self.shape[1])):
-            yield CpuBlock(self._view.read(every[span]))
+    def __init__(self, view: standardize.MatrixView) -> None:
+        self._view = view
+        super().__init__(view, 0)
+
+    def _copied_pieces(self) -> Iterator[CpuBlock]:
+        n_rows, n_columns = self.shape
+        for span in spans(n_rows, block_rows(n_columns)):
+            yield CpuBlock(self._view.read(self._all_rows[span]))
 
     def on_host(self) -> NDArray[Any]:
         require_room_for_copy(self.shape)
-        return self._view.read(range(self.shape[0]))
+        return self._view.read(self._all_rows)
 
     def column_peaks(self) -> Floats:
-        return np.max([piece.column_peaks() for piece in self._pieces()], axis=0)
+        return np.max([piece.column_peaks() for piece in self._copied_pieces()], axis=0)
 
     def moments(self) -> Moments:
-        return reduce(Moments.merged, (piece.moments() for piece in self._pieces()))
+        return reduce(Moments.merged, (piece.moments() for piece in self._copied_pieces()))
 
-    def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> CpuBlock:
-        return CpuBlock(self._view.narrowed(rows, scaling).read(range(len(rows))), start)
+    def copy_rows(self, rows: Positions, start: int, scaling: Scaling | None) -> CpuBlock:
+        narrowed = self._view.narrowed(rows, scaling)
+        return CpuBlock(narrowed.read(range(len(rows))), start)
 
     def view(self, rows: Positions | None, scaling: Scaling | None) -> "CpuView":
         return CpuView(self._view.narrowed(rows, scaling))
 
     def times(self, matrix: Floats) -> Floats:
-        return np.concatenate([piece.times(matrix) for piece in self._pieces()])
+        return np.concatenate([piece.times(matrix) for piece in self._copied_pieces()])
 
     def gram_and_envelope(self) -> None:
         return None

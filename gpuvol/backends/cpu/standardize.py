@@ -1,4 +1,11 @@
-"""Column moments of a host array, and its standardized rows as a copy or as a view."""
+"""Standardize the columns of a dense host array.
+
+`moments` measures the columns. `standardized` applies a `Scaling` to a copy of some rows, and a
+`MatrixView` applies it lazily, to the few rows that a kernel is about to read.
+
+In the compiled functions, ``x[j] == x[j]`` says that x[j] is not NaN. Their inner loops use
+conditional expressions in place of branches, so that they vectorize.
+"""
 
 from functools import reduce
 from typing import Any
@@ -6,103 +13,141 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.engine.matrix import Kernels, Matrix
-from gpuvol.engine.simd import LANES
-from gpuvol.engine.source import Source, load_row
+from gpuvol.cpu_kernels.dense import Kernels, Matrix
+from gpuvol.cpu_kernels.row_source import Source, load_row
+from gpuvol.cpu_kernels.simd import LANES
+from gpuvol.linalg.moments import Moments, Scaling
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
 from gpuvol.runtime.jit import compiled
-from gpuvol.runtime.moments import Moments, Scaling
 from gpuvol.runtime.threads import parallel_for, parallel_map
 
-_ENTRIES_PER_TASK = 1 << 19
+_ENTRIES_PER_TASK = 1 << 19  # One task reads this much of X, which is 4 MB in float64.
+_WORK_PER_ENTRY = 8  # The rough cost of an entry, in multiply-adds.
+_SMALLEST_RANGE = 1e-300  # This keeps the reciprocal of a column's range finite.
 
 
 def moments(matrix: Matrix) -> Moments:
-    source, (n_rows, n_columns) = matrix.source, matrix.array.shape
+    """Compute the moments of each column, in parallel pieces that are merged in order."""
+    n_rows, n_columns = matrix.array.shape
+    source = matrix.source
 
-    def of_piece(rows: slice) -> Moments:
-        found = Moments.of_no_rows(n_columns)
-        _fill_moments(source, rows.start, rows.stop, np.empty((2, n_columns + LANES)), found)
-        return found
+    def moments_of_piece(span: slice) -> Moments:
+        result = Moments.of_no_rows(n_columns)
+        scratch = np.empty((2, n_columns + LANES))  # `load_row` may write past the row's end.
+        _fill_moments(source, span.start, span.stop, scratch, result)
+        return result
 
     pieces = spans(n_rows, _ENTRIES_PER_TASK // n_columns)
-    parts = parallel_map(of_piece, pieces, work=8 * matrix.array.size)
-    return reduce(Moments.merged, parts, Moments.of_no_rows(n_columns))
+    results = parallel_map(moments_of_piece, pieces, work=_WORK_PER_ENTRY * matrix.array.size)
+    return reduce(Moments.merged, results, Moments.of_no_rows(n_columns))
 
 
 @compiled
-def _fill_moments(source: Source, first: int, stop: int, work: Floats, found: Moments) -> None:
-    filled, mean, spread, low, high = found
-    x, unit = work[0], work[1]
+def _fill_moments(source: Source, first: int, stop: int, scratch: Floats, result: Moments) -> None:
+    """Turn `result` from the moments of no rows into those of the rows from `first` to `stop`."""
+    counts, mean, spread, low, high = result
+    n_columns = len(mean)
+    x = scratch[0]
+    inverse_range = scratch[1]
+
+    # The first pass finds the counts, the means and the extremes.
     for row in range(first, stop):
-        load_row(source, row, work, 0)
-        for j in range(len(mean)):
-            filled[j] += 1.0 if x[j] == x[j] else 0.0
+        load_row(source, row, scratch, 0)
+        for j in range(n_columns):
+            counts[j] += 1.0 if x[j] == x[j] else 0.0
             mean[j] += x[j] if x[j] == x[j] else 0.0
-        for j in range(len(mean)):
+        for j in range(n_columns):
             low[j] = x[j] if x[j] < low[j] else low[j]
             high[j] = x[j] if x[j] > high[j] else high[j]
-    for j in range(len(mean)):
-        mean[j] /= max(filled[j], 1.0)
-        unit[j] = 1 / max(high[j] - low[j], 1e-300)  # so that no square overflows
-    for row in range(stop - 1, first - 1, -1):  # the last rows are still in cache
-        load_row(source, row, work, 0)
-        for j in range(len(mean)):
-            gap = (x[j] - mean[j]) * unit[j]
-            spread[j] += gap * gap if x[j] == x[j] else 0.0
-    for j in range(len(mean)):
+    for j in range(n_columns):
+        mean[j] /= max(counts[j], 1.0)
+        inverse_range[j] = 1 / max(high[j] - low[j], _SMALLEST_RANGE)
+
+    # The second sums the squared deviations, in units of the range so that none overflows.
+    # It goes backwards, because the last rows are still in cache.
+    for row in range(stop - 1, first - 1, -1):
+        load_row(source, row, scratch, 0)
+        for j in range(n_columns):
+            deviation = (x[j] - mean[j]) * inverse_range[j]
+            spread[j] += deviation * deviation if x[j] == x[j] else 0.0
+    for j in range(n_columns):
         varies = high[j] > low[j]
-        spread[j] = np.sqrt(spread[j] / filled[j]) / unit[j] if varies else 0.0
+        spread[j] = np.sqrt(spread[j] / counts[j]) / inverse_range[j] if varies else 0.0
 
 
 def standardized(matrix: Matrix, rows: Positions, scaling: Scaling) -> Floats:
-    source, out = matrix.source, np.empty((len(rows), 1 + len(scaling.columns)))
-    inverse = scaling._replace(scales=1 / scaling.scales)
+    """Apply a scaling to k rows. The result is (k, 1 + len(scaling.columns)), with ones first."""
+    source = matrix.source
+    inverse_scales = 1 / scaling.scales
+    out = np.empty((len(rows), 1 + len(scaling.columns)))
 
-    def fill(span: slice) -> None:
-        _fill_scaled(
-            source, rows[span], inverse, np.empty((1, source.n_columns + LANES)), out[span]
+    def fill_piece(span: slice) -> None:
+        scratch = np.empty((1, source.n_columns + LANES))
+        _fill_standardized(
+            source, rows[span], scaling.columns, scaling.means, inverse_scales, scratch, out[span]
         )
 
-    parallel_for(fill, spans(len(rows), _ENTRIES_PER_TASK // source.n_columns), work=8 * out.size)
+    pieces = spans(len(rows), _ENTRIES_PER_TASK // source.n_columns)
+    parallel_for(fill_piece, pieces, work=_WORK_PER_ENTRY * out.size)
     return out
 
 
 @compiled
-def _fill_scaled(source: Source, rows: Positions, by: Scaling, work: Floats, out: Floats) -> None:
-    columns, means, factors = by
-    x = work[0]
-    for line in range(len(rows)):
-        load_row(source, rows[line], work, 0)
+def _fill_standardized(
+    source: Source,
+    rows: Positions,
+    columns: Positions,
+    means: Floats,
+    inverse_scales: Floats,
+    scratch: Floats,
+    out: Floats,
+) -> None:
+    """Write each row x to `out` as 1 and then (x[columns] − means) / scales, with 0 for NaN."""
+    x = scratch[0]
+    for i in range(len(rows)):
+        load_row(source, rows[i], scratch, 0)
         if len(columns) < source.n_columns:
-            for j in range(len(columns)):  # they are in order, so this can be done in place
+            # The columns are in increasing order, so they can be moved left in place.
+            for j in range(len(columns)):
                 x[j] = x[columns[j]]
-        out[line, 0] = 1.0
+        out[i, 0] = 1.0
         for j in range(len(columns)):
-            out[line, 1 + j] = (x[j] - means[j]) * factors[j] if x[j] == x[j] else 0.0
+            out[i, 1 + j] = (x[j] - means[j]) * inverse_scales[j] if x[j] == x[j] else 0.0
 
 
 class MatrixView(Matrix):
-    """Some rows of a matrix, standardized or not, which are made only as a kernel comes to them."""
+    """Some rows of a matrix, standardized or not, which are made only as a kernel comes to them.
+
+    None for `rows` stands for all of them.
+    """
 
     def __init__(self, matrix: Matrix, rows: Positions | None, scaling: Scaling | None) -> None:
-        self._matrix, self._kept, self._scaling = matrix, rows, scaling
-        width = 1 + len(scaling.columns) if scaling else matrix.shape[1]
-        super().__init__(np.empty((0, width)))
-        self.shape = (matrix.shape[0] if rows is None else len(rows), width)
+        self._matrix = matrix
+        self._selected_rows = rows
+        self._scaling = scaling
+        n_rows = matrix.shape[0] if rows is None else len(rows)
+        n_columns = 1 + len(scaling.columns) if scaling else matrix.shape[1]
+        # The base class chooses its kernels by the width alone, so an empty array will do.
+        super().__init__(np.empty((0, n_columns)))
+        self.shape = (n_rows, n_columns)
 
-    def _stored(self, rows: Rows) -> Positions:
-        return positions_of(rows) if self._kept is None else self._kept[positions_of(rows)]
+    def _stored_positions(self, rows: Rows) -> Positions:
+        """Translate positions in this view to positions in the matrix beneath it."""
+        positions = positions_of(rows)
+        return positions if self._selected_rows is None else self._selected_rows[positions]
 
     def narrowed(self, rows: Positions | None, scaling: Scaling | None) -> "MatrixView":
+        """Return a view of this view. At most one of the two may have a scaling."""
         assert not (scaling and self._scaling)
-        kept = self._kept if rows is None else self._stored(rows)
-        return MatrixView(self._matrix, kept, scaling or self._scaling)
+        selected_rows = self._selected_rows if rows is None else self._stored_positions(rows)
+        return MatrixView(self._matrix, selected_rows, scaling or self._scaling)
 
     def read(self, rows: Rows) -> NDArray[Any]:
+        """Make k rows of this view, as a float64 array of shape (k, n_columns)."""
+        positions = self._stored_positions(rows)
         if self._scaling:
-            return standardized(self._matrix, self._stored(rows), self._scaling)
-        return self._matrix.take(self._stored(rows))
+            return standardized(self._matrix, positions, self._scaling)
+        return self._matrix.take(positions)
 
     take = read
 
@@ -111,17 +156,21 @@ class MatrixView(Matrix):
 
 
 class _ViewKernels:
-    def __init__(self, view: MatrixView, kernels: Any) -> None:
-        self._view, self._kernels, self.order = view, kernels, kernels.order
+    """`Kernels` for a view: each call copies its rows, and runs the dense kernels on the copy."""
 
-    def _over(self, rows: Rows) -> Kernels:
-        return self._kernels.over(self._view.read(rows))
+    def __init__(self, view: MatrixView, dense_kernels: Any) -> None:
+        self._view = view
+        self._dense_kernels = dense_kernels
+        self.order = dense_kernels.order
+
+    def _over_copy_of(self, rows: Rows) -> Kernels:
+        return self._dense_kernels.over(self._view.read(rows))
 
     def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
-        return self._over(rows).gram_and_bounds(range(len(rows)))
+        return self._over_copy_of(rows).gram_and_bounds(range(len(rows)))
 
     def leverages(self, rows: Rows) -> Floats:
-        return self._over(rows).leverages(range(len(rows)))
+        return self._over_copy_of(rows).leverages(range(len(rows)))
 
     def bounds(self, rows: Rows) -> Floats:
-        return self._over(rows).bounds(range(len(rows)))
+        return self._over_copy_of(rows).bounds(range(len(rows)))
