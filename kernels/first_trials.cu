@@ -1,19 +1,29 @@
-// FastRegVol's rejection step for all stages at once. Each is a run, with its own factor.
+// FastRegVol's rejection step: flag the suspects, which are the rows that might survive their
+// first tick.
 //
-// Each candidate's random odds are set against an upper bound on its leverage. One that fails
-// is surely removed. The few that pass are flagged, and settled exactly later.
+// A row whose random odds exceed an upper bound on its leverage is surely removed. The few others
+// are flagged, and settled exactly later. All stages are tried at once: each is a run of rows (see
+// `RunTile`) with a factor of its own.
+//
+// Grid:   one block for each tile of THREADS rows of a run.
+// Block:  THREADS threads, one to a row.
+// Shared: up to 11 KiB, static, in `tile_dots`.
 #include "random.cuh"
 #include "tile.cuh"
 
 template <typename T>
 __global__ void __launch_bounds__(THREADS, 3)
-    first_trials(MATRIX_PARAMETERS, const int64* rows, const int64* ends, const int64* blocks,
-                 int n_runs, const double* __restrict__ factors, int order, int triangular,
-                 int64 key, int64 start, bool* __restrict__ suspect) {
+    first_trials(MATRIX_PARAMETERS, RUN_PARAMETERS,
+                 const double* __restrict__ factors,  // (n_runs, n_columns, order)
+                 int order, int triangular, int64 key,
+                 int64 start,                      // the position of row 0 in the pool
+                 bool* __restrict__ is_suspect) {  // one for each row of the runs
   const Matrix<T> X{MATRIX_FIELDS};
-  const Tile tile(rows, ends, blocks, n_runs);
+  const RunTile tile(RUN_FIELDS);
   const double* factor = factors + int64(tile.run) * n_columns * order;
   const double bound = tile_leverage(X, tile, factor, order, triangular);
+
   const int64 row = tile(threadIdx.x);
-  if (row >= 0) suspect[tile.first + threadIdx.x - ends[0]] = first_odds(key, start + row) <= bound;
+  if (row == NO_ROW) return;
+  is_suspect[tile.first + threadIdx.x - run_edges[0]] = first_odds(key, start + row) <= bound;
 }

@@ -1,19 +1,24 @@
-// The quadratic forms that bound a tick's leverage, a block for each tick of a round.
+// Compute the quadratic forms that bound the leverage at each tick of a round of FastRegVol.
 //
-// cuSOLVER has factored each window's low matrix, and says nothing when that fails. So besides
-// x.z with z = inverse(low) x, and z.high.z, this gives z.low.z, which must equal the first.
+// Within a window of time, the Gram matrix stays between a low and a high matrix. For a ticking row
+// x and z = inverse(low) x, this gives x.z, z.high.z and z.low.z. The last is a check. cuSOLVER has
+// factored the low matrix, and says nothing when that fails, but then z.low.z differs from x.z.
+//
+// Grid:   one block for each tick.
+// Block:  THREADS threads, which share the triangular solves and the sums.
+// Shared: 32 bytes, static. The vectors are in global memory.
 #include "common.cuh"
 
-// In every thread. All threads must call.
+// Return the sum over the block, in every thread. All threads must call.
 __device__ double block_sum(double value) {
-  __shared__ double sums[THREADS / WARP];
+  __shared__ double warp_sums[WARPS];
   value = warp_sum(value);
-  __syncthreads();  // everyone has read the last sums
-  if (threadIdx.x % WARP == 0) sums[threadIdx.x / WARP] = value;
-  __syncthreads();  // every warp has left its sum
-  value = 0;
-  for (int warp = 0; warp < THREADS / WARP; ++warp) value += sums[warp];
-  return value;
+  __syncthreads();  // Everyone has read the last sums.
+  if (threadIdx.x % WARP == 0) warp_sums[threadIdx.x / WARP] = value;
+  __syncthreads();  // Every warp has left its sum.
+  double total = 0;
+  for (int warp = 0; warp < WARPS; ++warp) total += warp_sums[warp];
+  return total;
 }
 
 __device__ double dot(const double* left, const double* right, int d) {
@@ -22,51 +27,79 @@ __device__ double dot(const double* left, const double* right, int d) {
   return sum;
 }
 
-// This thread's share of z.matrix.z, for a symmetric matrix.
+// Return this thread's share of z.matrix.z, from the upper triangle of a symmetric matrix.
 __device__ double share_of_form(const double* matrix, const double* z, int d) {
   double sum = 0;
   for (int i = 0; i < d; ++i) {
-    double line = 0;
+    double row_sum = 0;
     for (int j = i + threadIdx.x; j < d; j += THREADS) {
-      line += (j > i ? 2 : 1) * matrix[int64(i) * d + j] * z[j];
+      const int multiplicity = j > i ? 2 : 1;
+      row_sum += multiplicity * matrix[int64(i) * d + j] * z[j];
     }
-    sum += line * z[i];
+    sum += row_sum * z[i];
   }
   return sum;
 }
 
-// `roots` are lower triangular. `work` has 2d numbers for each tick, and `out` has 3.
-__global__ void __launch_bounds__(THREADS)
-    forms(const double* rows, int64 n_rows, int d, const double* lows, const double* roots,
-          const double* stack, const int64* high, const bool* possible, const int64* ticking,
-          const int64* ends, int n_windows, double* work, double* out) {
-  const int64 tick = blockIdx.x, window = place_among(ends, n_windows, tick), size = int64(d) * d;
-  const double *x = rows + ticking[tick] * d, *root = roots + window * size;
-  double *z = work + 2 * tick * d, *y = z + d;
+// Solve L L' z = x for z, where L' is the transpose of the lower triangular L, and y is scratch.
+// All threads must call.
+__device__ void cholesky_solve(const double* L, const double* x, int d, double* y, double* z) {
   const int thread = threadIdx.x;
 
+  // Solve L y = x. Meanwhile z holds what is left of x.
   for (int j = thread; j < d; j += THREADS) z[j] = x[j];
-  for (int j = 0; j < d; ++j) {  // y = inverse(root) x, with z for what is left of x
-    __syncthreads();  // z[j] is final
-    const double entry = z[j] / root[int64(j) * d + j];
+  for (int j = 0; j < d; ++j) {
+    __syncthreads();  // z[j] is final.
+    const double entry = z[j] / L[int64(j) * d + j];
     if (thread == 0) y[j] = entry;
-    for (int i = j + 1 + thread; i < d; i += THREADS) z[i] -= root[int64(i) * d + j] * entry;
+    for (int i = j + 1 + thread; i < d; i += THREADS) z[i] -= L[int64(i) * d + j] * entry;
   }
-  for (int j = d - 1; j >= 0; --j) {  // and back, through the transpose
-    __syncthreads();  // y[j] is final
-    const double entry = y[j] / root[int64(j) * d + j];
-    if (thread == 0) z[j] = entry;
-    for (int i = thread; i < j; i += THREADS) y[i] -= root[int64(j) * d + i] * entry;
-  }
-  __syncthreads();  // z is complete
 
-  double curvature = share_of_form(stack + high[window] * size, z, d);
-  for (int64 row = thread; row < n_rows; row += THREADS) {
-    const double overlap = possible[window * n_rows + row] ? dot(rows + row * d, z, d) : 0;
-    curvature += overlap * overlap;
+  // Solve L' z = y.
+  for (int j = d - 1; j >= 0; --j) {
+    __syncthreads();  // y[j] is final.
+    const double entry = y[j] / L[int64(j) * d + j];
+    if (thread == 0) z[j] = entry;
+    for (int i = thread; i < j; i += THREADS) y[i] -= L[int64(j) * d + i] * entry;
   }
-  curvature = block_sum(curvature);
-  const double again = block_sum(share_of_form(lows + window * size, z, d));
-  if (thread == 0) out[3 * tick] = dot(x, z, d), out[3 * tick + 1] = curvature;
-  if (thread == 0) out[3 * tick + 2] = again;
+  __syncthreads();  // z is complete.
+}
+
+// The high matrix of window w is stack[high[w]] plus the Gram matrix of the rows in possible[w].
+// That window has the ticks from ends[w] up to ends[w + 1].
+__global__ void __launch_bounds__(THREADS)
+    forms(const double* rows,  // (n_rows, d)
+          int64 n_rows, int d,
+          const double* lows,       // (n_windows, d, d)
+          const double* low_roots,  // (n_windows, d, d), their lower Cholesky factors
+          const double* stack,      // (height, d, d)
+          const int64* high,        // (n_windows)
+          const bool* possible,     // (n_windows, n_rows)
+          const int64* ticking,     // (n_ticks), the row of each tick
+          const int64* ends,        // (n_windows + 1)
+          int n_windows,
+          double* scratch,  // (n_ticks, 2, d)
+          double* out) {    // (n_ticks, 3)
+  const int64 tick = blockIdx.x;
+  const int64 window = find_interval(ends, n_windows, tick);
+  const int64 n_entries = int64(d) * d;
+  const double* x = rows + ticking[tick] * d;
+  double* z = scratch + 2 * tick * d;
+  double* y = z + d;
+
+  cholesky_solve(low_roots + window * n_entries, x, d, y, z);
+
+  double high_share = share_of_form(stack + high[window] * n_entries, z, d);
+  for (int64 row = threadIdx.x; row < n_rows; row += THREADS) {
+    const double overlap = possible[window * n_rows + row] ? dot(rows + row * d, z, d) : 0;
+    high_share += overlap * overlap;
+  }
+  const double high_form = block_sum(high_share);
+  const double low_form = block_sum(share_of_form(lows + window * n_entries, z, d));
+
+  if (threadIdx.x == 0) {
+    out[3 * tick] = dot(x, z, d);
+    out[3 * tick + 1] = high_form;
+    out[3 * tick + 2] = low_form;
+  }
 }

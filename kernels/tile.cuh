@@ -1,7 +1,10 @@
-// The product of a block's 128 rows with a few vectors, one row to a thread.
+// Products of a tile of rows with a few vectors. A tile is THREADS rows, one to each thread.
 //
-// Rows pass through shared memory 8 columns at a time. So global loads are coalesced in C or
+// The rows pass through shared memory 8 columns at a time. So global loads coalesce in C and
 // Fortran order alike, and the shared memory needed does not depend on d.
+//
+// The functions here learn the tile's rows from `row_of(r)`, which gives the row of X that belongs
+// to thread r, or NO_ROW.
 #pragma once
 #include "common.cuh"
 
@@ -13,79 +16,102 @@ struct Vectors {
   int count;
 };
 
-// Sets dots[w] to the dot of row_of(threadIdx.x) with vector w, over their first `depth` entries,
-// and returns the squared length of that much of the row. A row of -1 is not read, and gives zero,
-// as do vectors from vectors.count on. All threads must call.
+// Set dots[w] to the dot product of this thread's row with vector w, and return the row's squared
+// norm. Both cover only the first `depth` columns. `Rows` is a Matrix, or derives from one.
+//
+// NO_ROW is not read, and gives zeros. So do the vectors from vectors.count on. All threads must
+// call.
 template <typename Rows, typename Real, int WIDTH, typename RowOf>
 __device__ Real tile_dots(Rows X, RowOf row_of, Vectors<Real> vectors, int depth,
                           Real (&dots)[WIDTH]) {
   using T = decltype(X(0, 0));
-  constexpr int STEP = 8;  // a whole 32-byte sector of a row even in float32
-  __shared__ T rows[THREADS][STEP + 1];  // the odd pitch spreads a column over all banks
-  __shared__ __align__(16) Real entries[STEP][WIDTH];
+  constexpr int STEP = 8;  // This many columns fill a 32-byte sector, even in float32.
+  __shared__ T row_entries[THREADS][STEP + 1];  // The odd pitch spreads a column over all banks.
+  __shared__ __align__(16) Real vector_entries[STEP][WIDTH];
   const int thread = threadIdx.x;
-  const bool by_columns = X.row_stride == 1;
+  const bool is_column_major = X.row_stride == 1;
 
-  Real length = 0;
+  Real squared_norm = 0;
 #pragma unroll
   for (int w = 0; w < WIDTH; ++w) dots[w] = 0;
+
   for (int first = 0; first < depth; first += STEP) {
-    __syncthreads();  // everyone has finished with the last tile
+    __syncthreads();  // Everyone has finished with the last columns.
 #pragma unroll 4
     for (int pass = 0; pass < STEP; ++pass) {
-      const int r = by_columns ? thread : pass * (THREADS / STEP) + thread / STEP;
-      const int j = by_columns ? pass : thread % STEP;
+      // Neighbouring threads load neighbouring addresses.
+      const int r = is_column_major ? thread : pass * (THREADS / STEP) + thread / STEP;
+      const int j = is_column_major ? pass : thread % STEP;
       const int64 row = row_of(r);
-      rows[r][j] = row >= 0 && first + j < depth ? X(row, first + j) : T(0);
+      const bool exists = row != NO_ROW && first + j < depth;
+      row_entries[r][j] = exists ? X(row, first + j) : T(0);
     }
     for (int index = thread; index < STEP * WIDTH; index += THREADS) {
-      const int j = first + index / WIDTH, w = index % WIDTH;
-      const int64 offset = j * vectors.entry_stride + w * vectors.vector_stride;
-      entries[index / WIDTH][w] = j < depth && w < vectors.count ? vectors.data[offset] : 0;
+      const int j = index / WIDTH;
+      const int w = index % WIDTH;
+      const int64 offset = (first + j) * vectors.entry_stride + w * vectors.vector_stride;
+      const bool exists = first + j < depth && w < vectors.count;
+      vector_entries[j][w] = exists ? vectors.data[offset] : 0;
     }
-    __syncthreads();  // the tile is loaded
+    __syncthreads();  // The columns are loaded.
+
 #pragma unroll 2
     for (int j = 0; j < STEP; ++j) {
-      const Real x = rows[thread][j];
-      length += x * x;
+      const Real x = row_entries[thread][j];
+      squared_norm += x * x;
 #pragma unroll
-      for (int w = 0; w < WIDTH; ++w) dots[w] += x * entries[j][w];
+      for (int w = 0; w < WIDTH; ++w) dots[w] += x * vector_entries[j][w];
     }
   }
-  return length;
+  return squared_norm;
 }
 
-// |x * factor|^2 for the thread's row x, where factor is d by order in C order. If `length` is
-// given, it gets |x|^2.
+// Return |x factor|^2 for this thread's row x, and put |x|^2 in `squared_norm` unless that is null.
+//
+// The factor is (n_columns, order). If it is upper `triangular`, its zeros are skipped. All threads
+// must call.
 template <typename Rows, typename Real, typename RowOf>
 __device__ Real tile_leverage(Rows X, RowOf row_of, const Real* factor, int order, bool triangular,
-                              Real* length = nullptr) {
-  constexpr int WIDTH = 32;
-  Real total = 0;
+                              Real* squared_norm = nullptr) {
+  constexpr int WIDTH = 32;  // Each round takes this many of the factor's columns.
+  Real leverage = 0;
   for (int first = 0; first < order; first += WIDTH) {
-    const bool short_cut = triangular && first + WIDTH < order && first + WIDTH < X.n_columns;
-    const Vectors<Real> vectors{factor + first, order, 1, order - first};
+    const int stop = first + WIDTH;
+    const bool skips_zeros = triangular && stop < order && stop < X.n_columns;
+    const int depth = skips_zeros ? stop : X.n_columns;
+    const Vectors<Real> columns{factor + first, order, 1, order - first};
+
     Real dots[WIDTH];
-    const Real own = tile_dots(X, row_of, vectors, short_cut ? first + WIDTH : X.n_columns, dots);
-    if (length) *length = own;  // the last round reads the whole row
+    const Real norm_to_depth = tile_dots(X, row_of, columns, depth, dots);
+    if (squared_norm) *squared_norm = norm_to_depth;  // The last round reads the whole row.
 #pragma unroll
-    for (int w = 0; w < WIDTH; ++w) total += dots[w] * dots[w];
+    for (int w = 0; w < WIDTH; ++w) leverage += dots[w] * dots[w];
   }
-  return total;
+  return leverage;
 }
 
-// A block's share of a list of rows that comes in runs, each with a factor of its own.
-struct Tile {
-  const int64* __restrict__ rows;  // null for the rows themselves
-  int64 first, stop;
+// A list of rows may come in runs, each with a factor of its own. Run k is rows[run_edges[k]] up to
+// rows[run_edges[k + 1]], and the blocks from first_blocks[k] on work on it. If `rows` is null, the
+// list is 0, 1, 2 and so on.
+#define RUN_PARAMETERS \
+  const int64 *rows, const int64 *run_edges, const int64 *first_blocks, int n_runs
+#define RUN_FIELDS rows, run_edges, first_blocks, n_runs
+
+// This block's tile of such a list. It serves as a `row_of`.
+struct RunTile {
+  const int64* __restrict__ rows;
+  int64 first;     // This is where the tile starts in the list.
+  int64 run_stop;  // This is where its run stops.
   int run;
 
-  // Run k has the blocks from blocks[k] on, and the places from ends[k] up to ends[k + 1].
-  __device__ Tile(const int64* rows, const int64* ends, const int64* blocks, int n_runs)
-      : rows(rows), run(place_among(blocks, n_runs, int64(blockIdx.x))) {
-    first = ends[run] + (blockIdx.x - blocks[run]) * THREADS, stop = ends[run + 1];
+  __device__ RunTile(RUN_PARAMETERS) : rows(rows) {
+    run = find_interval(first_blocks, n_runs, int64(blockIdx.x));
+    first = run_edges[run] + (blockIdx.x - first_blocks[run]) * THREADS;
+    run_stop = run_edges[run + 1];
   }
+
   __device__ int64 operator()(int r) const {
-    return first + r >= stop ? -1 : rows ? rows[first + r] : first + r;
+    if (first + r >= run_stop) return NO_ROW;
+    return rows ? rows[first + r] : first + r;
   }
 };
