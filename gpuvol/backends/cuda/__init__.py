@@ -1,4 +1,10 @@
-"""Rows in GPU memory, worked on by cuBLAS and the kernels in kernels/.
+"""The CUDA backend: `gpuvol.protocol` for rows in GPU memory, by cuBLAS and our own kernels.
+
+- `block`, `algebra`, `batches` and `removals` implement the protocol's classes of those names.
+- `pool_builders` makes a `Pool` from a device array, or from host rows.
+- `launch` calls the kernels in kernels/, whose text `sources` reads.
+- `device` moves arrays and keeps track of memory.
+- `probe` says whether a GPU works, and `costs` whether it is worth using.
 
 Only `costs`, `probe` and `sources` can be imported without CuPy.
 """

@@ -1,4 +1,8 @@
-"""FastRegVol's batches on the GPU. The calls are as few for a hundred batches as for one."""
+"""`gpuvol.protocol.Batches` on a GPU.
+
+The rows' positions are sorted by batch once, so that a batch or a stage is a range of that list.
+Each kernel then takes all the ranges in one launch, and a hundred batches need as few calls as one.
+"""
 
 from collections.abc import Sequence
 
@@ -6,85 +10,137 @@ import cupy
 import numpy as np
 
 from gpuvol.backends.cuda import launch
-from gpuvol.backends.cuda.device import on_device, pieces, stack_height, to_host
+from gpuvol.backends.cuda.device import float64_pieces, on_device, stack_height, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, Matrix, upload, upload_together
-from gpuvol.host.linalg import inverse_root, through
-from gpuvol.host.single import SingleFactor
+from gpuvol.cpu_kernels.clocks import Clocks
+from gpuvol.linalg.factorizations import factor_for_stored_rows, inverse_root
+from gpuvol.linalg.float32_bounds import Float32Factor
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.progress import Report
+from gpuvol.runtime.progress import ProgressCallback
 
-SINGLE_FROM = 32  # columns; with fewer, reading X is the limit in either precision
+# Bounds in single precision (float32) are used from this many columns on. With fewer, reading X is
+# the limit in either precision.
+SINGLE_FROM = 32
 
 
 class CudaBatches:
+    """The `Batches` of a block whose rows are X, and whose first row is at `start` in the pool."""
+
     def __init__(self, X: Matrix, start: int, clocks: Clocks, edges: Floats) -> None:
-        self._X, self._start, self._clocks, self._edges = X, start, clocks, edges
+        self._X = X
+        self._start = start
+        self._clocks = clocks
+        self._level_edges = edges
+
+        n_batches = len(edges) - 1
+        all_labels = np.arange(n_batches + 1, dtype=np.int32)
+        kept = clocks.kept_within(start, start + len(X))
         with on_device(X.device):
-            numbers, kept = (
-                np.arange(len(edges), dtype="i4"),
-                clocks.kept_within(start, start + len(X)),
-            )
-            sent = upload_together(edges, numbers, kept)
-            labels = launch.batch_labels(clocks.key, start, len(X), sent[0])
+            device_edges, device_all_labels, device_kept = upload_together(edges, all_labels, kept)
+            labels = launch.batch_labels(clocks.key, start, len(X), device_edges)
             if kept.size:
-                labels[sent[2]] = len(edges) - 1  # past the last batch
-            self._order = cupy.argsort(labels)  # stable, so the sums below repeat exactly
-            self._ends: Positions = cupy.searchsorted(labels[self._order], sent[1]).get()
+                labels[device_kept] = n_batches  # Kept rows never tick, so they are in no batch.
+            # The sort is stable, so sums over a batch repeat exactly.
+            self._sorted_rows = cupy.argsort(labels)
+            batch_edges = cupy.searchsorted(labels[self._sorted_rows], device_all_labels)
+            # Batch b is sorted_rows[batch_edges[b] : batch_edges[b + 1]].
+            self._batch_edges: Positions = batch_edges.get()
 
     def rows(self, batch: int) -> Positions:
-        return to_host(self._order[int(self._ends[batch]) : int(self._ends[batch + 1])])
+        start, stop = self._batch_edges[batch : batch + 2].tolist()
+        return to_host(self._sorted_rows[start:stop])
 
     def grams(self, batches: Sequence[int], basis: Floats | None) -> DeviceArray:
-        return self._grams(self._ends[np.add.outer(batches, [0, 1])], basis)
-
-    def _grams(self, groups: Positions, basis: Floats | None) -> DeviceArray:
-        """Each group is a first place and a stop among the sorted rows."""
-        X, order = self._X, self._X.n_columns if basis is None else basis.shape[1]
-        with on_device(X.device):
-            out = cupy.zeros((len(groups), order, order), dtype=np.float64)
-            if basis is None:
-                launch.add_grams(X, self._order, groups, out, stack_height(order))
-                return out
-            places = np.concatenate([np.arange(*group) for group in groups])
-            stops = np.diff(groups).cumsum()
-            groups = np.column_stack([np.append(0, stops[:-1]), stops])
-            for span, piece in pieces(X, self._order[upload(places)], upload(basis)):
-                rows, own = cupy.arange(len(piece), dtype=np.int64), groups - span.start
-                own = own.clip(0, len(piece))
-                launch.add_grams(Matrix(piece), rows, own, out, stack_height(order))
-            return out
+        starts = self._batch_edges[np.asarray(batches)]
+        stops = self._batch_edges[np.asarray(batches) + 1]
+        return self._grams_of_ranges(starts, stops, basis)
 
     def suspects(self, stages: Sequence[range], basis: Floats | None, factors: Floats) -> Positions:
-        X, rows, clocks = self._X, self._order, (self._clocks.key, self._start)
-        firsts = [stages[0].start, *(stage.stop for stage in stages)]
-        tried = rows[int((ends := self._ends[firsts])[0]) : int(ends[-1])]
+        """Screen the rows in float32 where that pays, and then try those left in float64."""
+        X = self._X
+        key = self._clocks.key
+        stage_edges = [stages[0].start, *(stage.stop for stage in stages)]  # These count batches.
+        # Each stage is a run: rows[run_edges[k] : run_edges[k + 1]]. The candidates are all runs.
+        rows = self._sorted_rows
+        run_edges = self._batch_edges[stage_edges]
+        candidates = rows[int(run_edges[0]) : int(run_edges[-1])]
+
         with on_device(X.device):
-            if basis is None and (singles := single_factors(X, factors)):
-                bounds = launch.bounds(X, rows, ends, singles)
-                rows = tried = tried[launch.hopeful(tried, bounds, *clocks)]
+            singles = single_factors(X, factors) if basis is None else []
+            if singles:
+                bounds = launch.bounds(X, rows, run_edges, singles)
+                candidates = candidates[launch.screen(candidates, bounds, key, self._start)]
+                # The few rows left are still in order of batch. Their levels give their runs.
+                rows = candidates
                 levels = self._clocks.first_ticks_of(self._start + rows.get())
-                ends = np.sort(levels).searchsorted(self._edges[firsts])
-            return tried[launch.first_trials(X, rows, ends, through(basis, factors), *clocks)].get()
+                run_edges = np.sort(levels).searchsorted(self._level_edges[stage_edges])
+            factors = factor_for_stored_rows(basis, factors)
+            is_suspect = launch.first_trials(X, rows, run_edges, factors, key, self._start)
+            return candidates[is_suspect].get()
 
     def sweep(
-        self, stages: Sequence[range], basis: Floats | None, regularizer: Floats, report: Report
+        self,
+        stages: Sequence[range],
+        basis: Floats | None,
+        regularizer: Floats,
+        report: ProgressCallback,
     ) -> tuple[DeviceArray, Floats, Positions]:
-        """All the sums first, so that the stages' come down together and are tried together."""
-        sums = self._grams(np.column_stack([np.append(0, self._ends[:-1]), self._ends]), basis)
+        """Make all the sums first, so that the stages need one download and one trial in all."""
+        # An empty range comes first. Its matrix gains the regularizer, and each later matrix gains
+        # the one before it, which -1 stands for.
+        starts = np.append(0, self._batch_edges[:-1])
+        sums = self._grams_of_ranges(starts, self._batch_edges, basis)
+        base_of = np.full(len(sums), -1)
+        base_of[0] = 0
+        first_batches = np.array([stage.start for stage in stages])
+
         with on_device(self._X.device):
-            base, firsts = upload_together(regularizer, np.array([own.start for own in stages]))
-            launch.accumulate(sums, base, np.append(0, np.full(len(sums) - 1, -1)))
-            factors = np.array([inverse_root(gram) for gram in sums[firsts].get()])
-        found = self.suspects(stages, basis, factors)
-        report(1 - self._edges[1])
-        return sums, factors[0], found
+            device_regularizer, device_first_batches = upload_together(regularizer, first_batches)
+            launch.accumulate(sums, device_regularizer, base_of)
+            factors = np.array([inverse_root(gram) for gram in sums[device_first_batches].get()])
+
+        suspects = self.suspects(stages, basis, factors)
+        report(1 - self._level_edges[1])  # Every batch but batch 0 has been tried.
+        return sums, factors[0], suspects
+
+    def _grams_of_ranges(
+        self, starts: Positions, stops: Positions, basis: Floats | None
+    ) -> DeviceArray:
+        """Compute the Gram matrix of each of k ranges of the sorted rows, as (k, r, r)."""
+        X = self._X
+        order = X.n_columns if basis is None else basis.shape[1]
+        ranges = np.column_stack([starts, stops])
+        with on_device(X.device):
+            grams = cupy.zeros((len(ranges), order, order), dtype=np.float64)
+            if basis is None:
+                launch.add_grams(X, self._sorted_rows, ranges, grams, stack_height(order))
+            else:
+                self._add_grams_in_basis(ranges, basis, grams)
+            return grams
+
+    def _add_grams_in_basis(self, ranges: Positions, basis: Floats, grams: DeviceArray) -> None:
+        """Lay the (k, 2) ranges end to end, and multiply by the basis a piece at a time."""
+        indices = np.concatenate([np.arange(start, stop) for start, stop in ranges])
+        rows = self._sorted_rows[upload(indices)]
+        edges = np.append(0, np.diff(ranges).cumsum())
+        packed_ranges = np.column_stack([edges[:-1], edges[1:]])
+
+        for span, piece in float64_pieces(self._X, rows, upload(basis)):
+            piece_rows = cupy.arange(len(piece), dtype=np.int64)
+            piece_ranges = np.clip(packed_ranges - span.start, 0, len(piece))
+            max_pieces = stack_height(basis.shape[1])
+            launch.add_grams(Matrix(piece), piece_rows, piece_ranges, grams, max_pieces)
 
 
-def single_factors(X: Matrix, factors: Floats) -> list[SingleFactor]:
-    """Empty where float32 gains nothing, or where X's type cannot hold the scales."""
+def single_factors(X: Matrix, factors: Floats) -> list[Float32Factor]:
+    """Round (k, d, r) factors to float32, for `launch.bounds`.
+
+    The list is empty if float32 gains nothing, or if `X.read_as` cannot hold their scales.
+    """
     if X.n_columns < SINGLE_FROM:
         return []
-    singles, limits = list(map(SingleFactor.of, factors)), np.finfo(X.read_as)
+    singles = [Float32Factor.of(factor) for factor in factors]
     scales = np.array([single.scales for single in singles])
-    return singles if np.all((limits.tiny < scales) & (scales < limits.max)) else []
+    limits = np.finfo(X.read_as)
+    scales_fit = np.all((limits.tiny < scales) & (scales < limits.max))
+    return singles if scales_fit else []

@@ -1,9 +1,10 @@
-"""A block of rows in GPU memory."""
+"""`gpuvol.protocol.Block` and `Weights` for rows in GPU memory. The protocol describes each method.
 
-import weakref
-from contextlib import suppress
+Our kernels read X as it is stored. Other products go to cuBLAS, a float64 piece of X at a time.
+"""
+
 from dataclasses import replace
-from functools import reduce
+from math import ceil
 from typing import Any
 
 import cupy
@@ -15,59 +16,54 @@ from gpuvol.backends.cuda.algebra import CudaAlgebra
 from gpuvol.backends.cuda.batches import CudaBatches, single_factors
 from gpuvol.backends.cuda.device import (
     current_device,
-    give_back,
+    float64_pieces,
+    guard_for,
     on_device,
-    pieces,
+    stack_height,
     storage_type,
     to_device,
     to_host,
 )
-from gpuvol.backends.cuda.launch import DeviceArray, Matrix, upload
+from gpuvol.backends.cuda.launch import CacheGuard, DeviceArray, Matrix, upload
 from gpuvol.backends.cuda.removals import CudaRemovals
 from gpuvol.backends.readers import require_room_for_copy
-from gpuvol.protocol import Algebra
+from gpuvol.cpu_kernels.clocks import Clocks
+from gpuvol.linalg.moments import Moments, Projection, Scaling
+from gpuvol.linalg.row_math import RowMath
+from gpuvol.protocol import Algebra, RowFunction
 from gpuvol.runtime.arrays import Floats, Mask, Positions
-from gpuvol.runtime.clocks import Clocks
-from gpuvol.runtime.moments import Moments, Projection, Scaling
 
-
-class CudaWeights:
-    """They stay on the GPU. Only a sum for every 128 of them comes to the host."""
-
-    def __init__(self, weights: DeviceArray) -> None:
-        self._weights = weights
-        padding = cupy.zeros(-len(weights) % launch.THREADS, dtype=np.float64)
-        tiles = cupy.concatenate([weights, padding], axis=0).reshape((-1, launch.THREADS))
-        within = tiles.cumsum(axis=1)  # without an axis, CuPy's sums vary from run to run
-        ends = np.append(0.0, within[:, -1].get().cumsum())
-        self._running = (within + upload(ends[:-1, None])).reshape((-1,))
-        self.total = float(ends[-1])
-
-    def at(self, points: Floats) -> tuple[Positions, Floats]:
-        with on_device(self._weights.device.id):
-            found = cupy.searchsorted(self._running, upload(points), side="right").get()
-            rows = np.minimum(found, len(self._weights) - 1)
-            return rows, self._weights[upload(rows)].get()
+_COPIES_FOR_ROW_FUNCTIONS = 8  # A prediction holds at most so many of its widest temporary.
 
 
 class CudaBlock:
-    def __init__(self, array: Any, start: int = 0, *, device: int | None = None) -> None:
-        """A host array goes to `device`, or else to the current one."""
-        if not isinstance(array, Matrix):
-            dtype = storage_type(array.dtype)
-            if not isinstance(array, cupy.ndarray):
-                device = current_device() if device is None else device
-                array = to_device(np.asarray(array, dtype=dtype), device)
-            with on_device(array.device.id):
-                array = Matrix(array if array.dtype == dtype else array.astype(dtype))
-        self.X, self.start, self.device = array, start, array.device
+    """A `Block` on one GPU.
+
+    `array` is a `Matrix`, a CuPy array or a host array. A host array is uploaded to `device`, or
+    else to the current one. The blocks of a pool may share a `cache_guard`. Otherwise an array that
+    is not CuPy's gets one of its own.
+    """
+
+    def __init__(
+        self,
+        array: Any,
+        start: int = 0,
+        *,
+        device: int | None = None,
+        cache_guard: CacheGuard | None = None,
+    ) -> None:
+        self.X = array if isinstance(array, Matrix) else _as_matrix(array, device, cache_guard)
+        self.start = start
+        self.shape: tuple[int, int] = (len(self.X), self.X.n_columns)
+        self.device = self.X.device
         self.algebra: Algebra = CudaAlgebra(self.device)
-        self.shape: tuple[int, int] = len(array), array.n_columns
+
+    # These methods read rows.
 
     def take(self, rows: Positions) -> Floats:
         out = np.empty((len(rows), self.shape[1]))
         with on_device(self.device):
-            for span, piece in pieces(self.X, upload(rows), None):
+            for span, piece in float64_pieces(self.X, rows=upload(rows)):
                 out[span] = piece.get()
         return out
 
@@ -78,56 +74,76 @@ class CudaBlock:
 
     def on_host(self) -> NDArray[Any]:
         require_room_for_copy(self.shape)
-        is_whole = self.X.kept is None and self.X.scaling is None
-        return to_host(self.X.array) if is_whole else self.take(np.arange(self.shape[0]))
+        is_as_stored = self.X.kept is None and self.X.scaling is None
+        if is_as_stored:
+            return to_host(self.X.array)
+        return self.take(np.arange(self.shape[0]))
 
-    def column_peaks(self) -> Floats:
-        with on_device(self.device):
-            peaks = [cupy.abs(piece).max(axis=0).get() for _, piece in pieces(self.X, None, None)]
-        return np.max(peaks, axis=0)
+    # These methods make other blocks.
 
-    def moments(self) -> Moments:
-        with on_device(self.device):
-            parts = (_moments(piece) for _, piece in pieces(self.X, None, None, copies=4))
-            return reduce(Moments.merged, parts, Moments.of_no_rows(self.shape[1]))
-
-    def remade(self, rows: Positions, start: int, scaling: Scaling | None) -> "CudaBlock":
-        """The kernels can read a view, so nothing is copied."""
+    def copy_rows(self, rows: Positions, start: int, scaling: Scaling | None) -> "CudaBlock":
+        """Return a view, because the kernels can read one as they would a copy."""
         return self.view(rows, scaling, start)
 
     def view(self, rows: Positions | None, scaling: Scaling | None, start: int = 0) -> "CudaBlock":
         X = self.X
         with on_device(self.device):
             if rows is not None:
-                X = replace(X, kept=upload(rows) if X.kept is None else X.kept[upload(rows)])
-            if scaling:
+                stored_rows = upload(rows) if X.kept is None else X.kept[upload(rows)]
+                X = replace(X, kept=stored_rows)
+            if scaling is not None:
                 assert X.scaling is None
                 table = np.column_stack([scaling.columns, scaling.means, 1 / scaling.scales])
                 X = replace(X, scaling=upload(table))
-        return type(self)(X, start)
+        return CudaBlock(X, start)
 
     def projected(self, projection: Projection) -> "CudaBlock":
         with on_device(self.device):
-            matrix, offset = map(upload, projection)
+            matrix = upload(projection.matrix)
+            offset = upload(projection.offset)
             out = cupy.zeros((self.shape[0], len(offset)), dtype=np.float64)
-            for span, piece in pieces(self.X, None, matrix):
-                own = out[span]
-                own += piece + offset
-            return CudaBlock(out, self.start)
+            for span, piece in float64_pieces(self.X, basis=matrix):
+                out_rows = out[span]
+                out_rows += piece + offset
+            return CudaBlock(out, self.start, cache_guard=self.X.cache_guard)
+
+    # These methods compute from all rows.
+
+    def column_peaks(self) -> Floats:
+        moments = self.moments()
+        has_nan = moments.n_filled < self.shape[0]
+        return np.where(has_nan, np.nan, np.maximum(moments.high, -moments.low))
+
+    def moments(self) -> Moments:
+        with on_device(self.device):
+            fields_by_column = launch.moments(self.X).get()
+        return Moments(*fields_by_column.T.copy())
 
     def times(self, matrix: Floats) -> Floats:
         out = np.empty((self.shape[0], *matrix.shape[1:]))
         with on_device(self.device):
-            for span, piece in pieces(self.X, None, upload(matrix)):
+            for span, piece in float64_pieces(self.X, basis=upload(matrix)):
                 out[span] = piece.get()
         return out
+
+    def map_rows(self, function: RowFunction, scaling: Scaling | None) -> Floats:
+        X = self.view(None, scaling).X
+        copies = _COPIES_FOR_ROW_FUNCTIONS * ceil(function.width / X.n_columns)
+        math = RowMath(cupy)
+        with on_device(self.device):
+            function = math.put(function)
+            results = [function(piece, math) for _, piece in float64_pieces(X, copies=copies)]
+            return cupy.concatenate(results, axis=0).get()
 
     def gram(self, basis: Floats | None) -> Floats:
         order = self.shape[1] if basis is None else basis.shape[1]
         with on_device(self.device):
             gram = cupy.zeros((order, order), dtype=np.float64)
-            for _, piece in pieces(self.X, None, None if basis is None else upload(basis)):
-                gram += piece.T @ piece
+            if basis is None:
+                _add_gram(self.X, gram)
+            else:
+                for _, piece in float64_pieces(self.X, basis=upload(basis)):
+                    _add_gram(Matrix(piece), gram)
             return gram.get()
 
     def gram_and_envelope(self) -> None:
@@ -135,14 +151,21 @@ class CudaBlock:
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         with on_device(self.device):
-            return launch.leverages(self.view(rows, None).X, factor[None]).get()[0]
+            X = self.view(rows, scaling=None).X
+            return launch.leverages(X, factor[np.newaxis]).get()[0]
 
-    def weights(self, factor: Floats, *, exact: bool) -> CudaWeights:
-        singles = [] if exact else single_factors(self.X, factor[None])
+    # These methods make a sampler's working state.
+
+    def weights(self, factor: Floats, *, exact: bool) -> "CudaWeights":
+        factors = factor[np.newaxis]
+        singles = [] if exact else single_factors(self.X, factors)
         with on_device(self.device):
             if singles:
-                return CudaWeights(launch.bounds(self.X, None, np.array([0, len(self.X)]), singles))
-            return CudaWeights(launch.leverages(self.X, factor[None])[0])
+                one_run = np.array([0, len(self.X)])
+                weights = launch.bounds(self.X, None, one_run, singles)
+            else:
+                weights = launch.leverages(self.X, factors)[0]
+            return CudaWeights(weights, self.X.cache_guard)
 
     def batches(self, clocks: Clocks, edges: Floats) -> CudaBatches:
         return CudaBatches(self.X, self.start, clocks, edges)
@@ -151,25 +174,58 @@ class CudaBlock:
         return CudaRemovals(self.X, alive, keys, basis)
 
 
-class UploadedBlock(CudaBlock):
-    """Our own copy of a host array, whose memory goes back to the device when it is done with."""
+class CudaWeights:
+    """`Weights` that stay on the GPU. Only the total of each tile of them comes to the host."""
 
-    def __del__(self) -> None:
-        with suppress(Exception):  # at exit, CuPy may have gone first
-            array = weakref.ref(self.X.array)
-            del self.X
-            if array() is None:  # no view of it is left
-                give_back(self.device)
+    def __init__(self, weights: DeviceArray, cache_guard: CacheGuard | None) -> None:
+        self._weights = weights
+        # With no axis, CuPy's running sums vary from run to run. So they are taken within each
+        # tile, and the host adds up the tiles.
+        padding = cupy.zeros(-len(weights) % launch.THREADS, dtype=np.float64)
+        tiles = cupy.concatenate([weights, padding], axis=0).reshape((-1, launch.THREADS))
+        running_in_tile = tiles.cumsum(axis=1)
+        tile_totals = running_in_tile[:, -1].get()
+        tile_edges = np.append(0.0, tile_totals.cumsum())
+        tile_starts = upload(tile_edges[:-1, np.newaxis])
+        self._running = (running_in_tile + tile_starts).reshape((-1,))
+        self.total = float(tile_edges[-1])
+        self._cache_guard = cache_guard  # As in `Matrix`, this comes after the arrays.
+
+    def at(self, points: Floats) -> tuple[Positions, Floats]:
+        with on_device(self._weights.device.id):
+            rows = cupy.searchsorted(self._running, upload(points), side="right").get()
+            rows = np.minimum(rows, len(self._weights) - 1)  # Rounding may pass the last row.
+            return rows, self._weights[upload(rows)].get()
 
 
-def _moments(piece: DeviceArray) -> Moments:
-    blank = cupy.isnan(piece)
-    filled = len(piece) - blank.sum(axis=0).get()
-    low = cupy.where(blank, np.inf, piece).min(axis=0).get()
-    high = cupy.where(blank, -np.inf, piece).max(axis=0).get()
-    with np.errstate(all="ignore"):
-        mean = cupy.where(blank, 0.0, piece).sum(axis=0).get() / np.maximum(filled, 1)
-        unit = np.where(high > low, high - low, np.inf)  # so that no square overflows
-        gaps = cupy.where(blank, 0.0, (piece - upload(mean)) / upload(unit))
-        spread = np.sqrt((gaps * gaps).sum(axis=0).get() / filled) * unit
-    return Moments(filled.astype(np.float64), mean, np.where(high > low, spread, 0), low, high)
+def _as_matrix(array: Any, device: int | None, cache_guard: CacheGuard | None) -> Matrix:
+    """Put an array on a device if it is on none, in a type that the kernels read."""
+    is_on_device = isinstance(array, cupy.ndarray)
+    if is_on_device:
+        device = int(array.device.id)
+    elif device is None:
+        device = current_device()
+    cache_guard = cache_guard or guard_for(array, device)
+
+    dtype = storage_type(array.dtype)
+    if not is_on_device:
+        array = to_device(np.asarray(array, dtype=dtype), device)
+    if array.dtype != dtype:
+        with on_device(device):
+            array = array.astype(dtype)
+    return Matrix(array, cache_guard=cache_guard)
+
+
+def _add_gram(X: Matrix, gram: DeviceArray) -> None:
+    """Add XᵀX to a (d, d) matrix, by computing only its upper half where that is less work.
+
+    Our kernel shares out the rows among its thread blocks, so it fills the device at any d.
+    """
+    d = X.n_columns
+    if launch.grams_saves_work(d):
+        rows = cupy.arange(len(X), dtype=np.int64)
+        one_group = np.array([[0, len(X)]])
+        launch.add_grams(X, rows, one_group, gram[np.newaxis], stack_height(d))
+    else:
+        for _, piece in float64_pieces(X):
+            gram += piece.T @ piece

@@ -1,4 +1,4 @@
-"""Work on an array's own device, and move arrays to and from it."""
+"""Work on an array's own device, keep within its memory, and move arrays to and from it."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,23 +9,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import launch
-from gpuvol.backends.cuda.launch import DeviceArray, Matrix, upload
+from gpuvol.backends.cuda.launch import CacheGuard, DeviceArray, Matrix, upload
 from gpuvol.backends.readers import Reader
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import spans
 from gpuvol.runtime.memory import TooLargeError, block_rows, format_bytes
 
-PIECE_BYTES = 256 << 20  # the most of X that is gathered on the device at once
+PIECE_BYTES = 256 << 20  # At most this much of X is gathered on the device at once.
+_FLOAT64_BYTES = 8
+
+# A piece is still held while the next is made, and its user needs room for results. So a piece and
+# its copies may take a quarter of what is free.
+_PIECES_IN_MEMORY = 4
+
+# A round of FastRegVol holds up to four stacks: the unticked rows', the low matrices, and two for
+# cuSOLVER. So each may take a fifth of what is free.
+_STACKS_IN_MEMORY = 5
 
 
 @contextmanager
 def on_device(device: int) -> Iterator[None]:
-    """CuPy then uses that device's current stream."""
+    """Make a device current, with its current stream, and explain it if its memory runs out."""
     with cupy.cuda.Device(device):
         try:
             yield
         except MemoryError as error:
-            # Inside a sort it is a plain MemoryError. Any other kind is the host's, or explained.
+            # A sort raises a plain MemoryError. Other kinds are the host's, or explained already.
             if type(error) not in (MemoryError, cupy.cuda.memory.OutOfMemoryError):
                 raise
             raise TooLargeError(
@@ -40,34 +49,54 @@ def current_device() -> int:
 
 
 def free_bytes() -> int:
-    """Within the limit of CuPy's pool, which CUPY_GPU_MEMORY_LIMIT sets. 0 there means none."""
-    pool = cupy.get_default_memory_pool()
-    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-    return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+    """Return how much CuPy may still allocate on the current device."""
+    memory_pool = cupy.get_default_memory_pool()
+    free_on_device, _ = cupy.cuda.runtime.memGetInfo()
+    free = free_on_device + memory_pool.free_bytes()
+    limit = memory_pool.get_limit()  # CUPY_GPU_MEMORY_LIMIT sets this, and 0 means no limit.
+    if limit == 0:
+        return free
+    return min(free, limit - memory_pool.used_bytes())
 
 
 def stack_height(order: int) -> int:
-    """A round holds up to four stacks: the unticked rows', the low ones, and two for cuSOLVER."""
-    return max(free_bytes() // (5 * 8 * order**2), 1)
+    """Return how many (order, order) matrices a stack may have on the current device."""
+    matrix_bytes = _FLOAT64_BYTES * order**2
+    return max(free_bytes() // (_STACKS_IN_MEMORY * matrix_bytes), 1)
 
 
-def give_back(device: int) -> None:
-    """CuPy's pool keeps freed memory from other libraries until it is told not to."""
-    with cupy.cuda.Device(device):
-        cupy.get_default_memory_pool().free_all_blocks()
+def _piece_bytes() -> int:
+    """Return how much a piece of X may take on the current device.
+
+    It is a power of two, so that a small change in the free memory seldom changes any rounding.
+    """
+    affordable = max(free_bytes() // _PIECES_IN_MEMORY, 1)
+    return min(1 << (affordable.bit_length() - 1), PIECE_BYTES)
+
+
+def guard_for(array: Any, device: int) -> CacheGuard | None:
+    """Return a guard for work on this array, unless the array itself lies in CuPy's pool.
+
+    Its owner then uses that pool too, and gains by the blocks that it keeps.
+    """
+    is_on_device = isinstance(array, cupy.ndarray)
+    if is_on_device and isinstance(array.data.mem, cupy.cuda.memory.PooledMemory):
+        return None
+    return CacheGuard(device)
 
 
 def in_place(array: Any) -> DeviceArray:
-    """A CuPy view of another library's CUDA array."""
+    """View any library's CUDA array as a CuPy array, with no copy."""
     if isinstance(array, cupy.ndarray):
         return array
     try:
         if hasattr(array, "__dlpack_device__"):
-            with on_device(array.__dlpack_device__()[1]):
+            _, device = array.__dlpack_device__()
+            with on_device(device):
                 return cupy.from_dlpack(array)
         pointer = array.__cuda_array_interface__["data"][0]
-        # On any device but its own, asarray would copy.
-        with on_device(cupy.cuda.runtime.pointerGetAttributes(pointer).device):
+        device = cupy.cuda.runtime.pointerGetAttributes(pointer).device
+        with on_device(device):  # On any other device, asarray would copy.
             return cupy.asarray(array)
     except (BufferError, RuntimeError, TypeError) as error:
         raise TypeError(
@@ -77,6 +106,7 @@ def in_place(array: Any) -> DeviceArray:
 
 
 def to_host(array: Any) -> NDArray[Any]:
+    """Copy any library's CUDA array to the host."""
     array = in_place(array)
     with on_device(array.device.id):
         return array.get()
@@ -88,48 +118,81 @@ def to_device(array: NDArray[Any], device: int) -> DeviceArray:
 
 
 def side_by_side(pieces: Sequence[Any]) -> DeviceArray:
+    """Join the columns of CUDA arrays that have the same rows."""
     arrays = [in_place(piece) for piece in pieces]
+    if len(arrays) == 1:
+        return arrays[0]
     with on_device(arrays[0].device.id):
-        return arrays[0] if len(arrays) == 1 else cupy.concatenate(arrays, axis=1)
+        return cupy.concatenate(arrays, axis=1)
 
 
 def storage_type(dtype: np.dtype[Any]) -> type:
-    """The narrowest that loses nothing."""
-    return next((own for own in (np.float16, np.float32) if np.can_cast(dtype, own)), np.float64)
+    """Choose the narrowest float that loses nothing of this type, or else float64."""
+    for narrow in (np.float16, np.float32):
+        if np.can_cast(dtype, narrow):
+            return narrow
+    return np.float64
 
 
 def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
+    """Copy all rows to the current device, or return None if that leaves no room for a draw."""
     n_rows, n_columns = reader.shape
     stored = reader.as_stored()
-    dtype = np.dtype(storage_type((reader.read(slice(0, 1)) if stored is None else stored).dtype))
+    example = reader.read(slice(0, 1)) if stored is None else stored
+    dtype = np.dtype(storage_type(example.dtype))
+    copy_bytes = n_rows * n_columns * dtype.itemsize
+    working_bytes = 3 * PIECE_BYTES + memory.least_working_bytes(n_rows, n_columns)
+
     with on_device(current_device()):
-        beside = 3 * PIECE_BYTES + memory.least_working_bytes(n_rows, n_columns)
-        if n_rows * n_columns * dtype.itemsize + beside > free_bytes():
+        if copy_bytes + working_bytes > free_bytes():
             return None
-        if stored is not None and stored.dtype == dtype and stored.flags.forc:
-            # Straight from the caller's memory. The kernels read either order.
-            lying = np.asarray(stored if stored.flags.c_contiguous else stored.T)
-            X = cupy.empty(lying.shape, dtype=dtype)
-            X.set(lying)
-            return X if stored.flags.c_contiguous else X.T
+        if stored is not None and stored.dtype == dtype:
+            # The kernels read either order, so these go straight from the caller's memory.
+            if stored.flags.c_contiguous:
+                return _upload_directly(stored)
+            if stored.flags.f_contiguous:
+                return _upload_directly(stored.T).T
+        # The rest go a block at a time, so that the host never copies all of X.
         X = cupy.empty(reader.shape, dtype=dtype)
-        for rows in spans(n_rows, block_rows(n_columns)):  # so the host never copies all of X
+        for rows in spans(n_rows, block_rows(n_columns)):
             X[rows].set(np.ascontiguousarray(reader.read(rows), dtype=dtype))
-    return X
+        return X
 
 
-def pieces(
-    X: Matrix, rows: DeviceArray | None, basis: DeviceArray | None, *, copies: int = 1
+def _upload_directly(array: NDArray[Any]) -> DeviceArray:
+    """Upload an array that is in C order, with no copy on the host."""
+    device_array = cupy.empty(array.shape, dtype=array.dtype)
+    device_array.set(np.asarray(array))
+    return device_array
+
+
+def float64_pieces(
+    X: Matrix,
+    rows: DeviceArray | None = None,
+    basis: DeviceArray | None = None,
+    *,
+    copies: int = 1,
 ) -> Iterator[tuple[slice, DeviceArray]]:
-    """These rows, or all, as float64 matrices for cuBLAS. `copies` of one fit in PIECE_BYTES."""
-    ready = X.array.dtype == np.float64 and X.array.flags.c_contiguous
-    ready = ready and X.kept is None and X.scaling is None
-    height = PIECE_BYTES // (8 * X.n_columns * copies)
-    for span in spans(len(X if rows is None else rows), height):
+    """Yield these rows of X, or all, times the basis, as float64 matrices that cuBLAS can take.
+
+    Each item is a slice of those rows, and its piece. There is room for `copies` of a piece.
+    A piece may be X's own memory, so it must not be written to.
+    """
+    is_as_stored = X.kept is None and X.scaling is None
+    suits_cublas = is_as_stored and X.array.dtype == np.float64 and X.array.flags.c_contiguous
+    n_rows = len(X) if rows is None else len(rows)
+    # A row takes its position, its entries, and its product with the basis.
+    n_products = 0 if basis is None else basis.size // X.n_columns
+    row_bytes = _FLOAT64_BYTES * (1 + X.n_columns + n_products)
+    piece_height = _piece_bytes() // (row_bytes * copies)
+    for span in spans(n_rows, piece_height):
         if rows is not None:
             piece = launch.gather(X, rows[span])
-        elif ready:
+        elif suits_cublas:
             piece = X.array[span]
         else:
             piece = launch.gather(X, cupy.arange(span.start, span.stop, dtype=np.int64))
-        yield span, piece if basis is None else piece @ basis
+        if basis is None:
+            yield span, piece
+        else:
+            yield span, piece @ basis

@@ -1,11 +1,12 @@
-"""One launcher for each kernel.
+"""One launcher for each kernel in kernels/, where a comment says in full what the kernel computes.
 
 CuPy checks neither the number nor the types of a kernel's arguments, and ignores strides. So
 every scalar gets its exact C type here, and every array but X must be contiguous. Launchers
 do not wait for the device, and send their small arrays in one upload.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -15,54 +16,421 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import sources
-from gpuvol.host.single import SingleFactor
-from gpuvol.runtime.arrays import Floats, Positions, round_up, spans
+from gpuvol.linalg.float32_bounds import Float32Factor
+from gpuvol.runtime.arrays import Floats, Positions, ceil_divide, round_up, spans
 
-DeviceArray: TypeAlias = Any
+DeviceArray: TypeAlias = Any  # A cupy.ndarray. CuPy has no type annotations.
 
-THREADS = 128  # as in kernels/common.cuh
-_GRAM_TILE = 48  # as in kernels/grams.cu
-_PIECE_ROWS_PER_COLUMN = 32  # so the pieces' matrices take a thirty-second of X in float64
-_MOST_STRIDING_BLOCKS = 1 << 13  # enough to fill any GPU several times
+THREADS = 128  # The size of every thread block, as in kernels/common.cuh.
+_GRAM_TILE = 48  # As in kernels/grams.cu.
+_MAX_STRIDING_BLOCKS = 1 << 13  # This many blocks fill any GPU several times.
+_ALIGNMENT = 16  # In bytes. This suits every type that a kernel reads.
 
+# `add_grams` makes a d × d matrix for each piece of rows. With 32 rows for each column, those
+# matrices take a thirty-second of the memory of X in float64.
+_PIECE_ROWS_PER_COLUMN = 32
+_MIN_PIECE_ROWS = 1024
+
+_MOMENT_FIELDS = 5  # As in kernels/moments.cuh.
+_MOMENT_THREADS = 1 << 18  # About as many threads as the largest GPUs hold at once.
+_MIN_ROWS_PER_PART = 64  # The parts' moments then take under a tenth of X's bytes in float64.
 
 _NULL = np.uintp(0)
 
 
+class CacheGuard:
+    """Hands back the freed blocks that CuPy's pool keeps on a device, once nothing refers to it.
+
+    Other libraries cannot use those blocks. So all work on an X that is not CuPy's shares a guard.
+    """
+
+    def __init__(self, device: int) -> None:
+        self._device = device
+
+    def __del__(self) -> None:
+        # At exit, CuPy may have gone first.
+        with suppress(Exception), cupy.cuda.Device(self._device):
+            cupy.get_default_memory_pool().free_all_blocks()
+
+
 @dataclass(frozen=True)
 class Matrix:
-    """As in kernels/common.cuh: rows of a stored array, which may be standardized when read."""
+    """The matrix X as the kernels read it: rows of a stored array, which may be standardized.
 
-    array: DeviceArray
-    kept: DeviceArray | None = None
-    scaling: DeviceArray | None = None
+    This is the host's side of `Matrix` in kernels/common.cuh. `kept` selects the rows of a view,
+    and has nothing to do with the kept rows of `Clocks`.
+    """
+
+    array: DeviceArray  # float16, float32 or float64, with any strides
+    kept: DeviceArray | None = None  # (n,), the stored rows that X consists of; None for all
+    scaling: DeviceArray | None = None  # (d - 1, 3): a stored column, its mean and a multiplier
+    # This is only kept alive. It comes last, so that Python drops it after the arrays above.
+    cache_guard: CacheGuard | None = None
 
     def __len__(self) -> int:
         return len(self.array if self.kept is None else self.kept)
 
     @property
     def n_columns(self) -> int:
-        return int(self.array.shape[1]) if self.scaling is None else 1 + len(self.scaling)
+        if self.scaling is None:
+            return int(self.array.shape[1])
+        return 1 + len(self.scaling)  # Column 0 is all ones.
 
     @property
     def read_as(self) -> np.dtype[Any]:
-        return np.dtype("f4" if self.array.itemsize < 8 and self.scaling is None else "f8")
+        """The type in which the kernels hold entries of X."""
+        fits_float32 = self.array.itemsize < 8 and self.scaling is None
+        return np.dtype(np.float32 if fits_float32 else np.float64)
 
     @property
     def device(self) -> int:
         return int(self.array.device.id)
 
 
-class Draws(NamedTuple):
-    """RegVol's state, in the order that `pick` takes it. Each has a line for each draw."""
+class RegVolState(NamedTuple):
+    """The arrays of several RegVol draws, in the order in which kernels/pick.cu takes them."""
 
-    keys: DeviceArray
-    alive: DeviceArray
-    h: DeviceArray
-    sums: DeviceArray
-    Z: DeviceArray
-    v: DeviceArray
-    work: DeviceArray
+    keys: DeviceArray  # (n_draws,), the random keys
+    alive: DeviceArray  # (n_draws, n)
+    h: DeviceArray  # (n_draws, n), the weight of each row
+    tile_sums: DeviceArray  # (n_draws, n_tiles), the sum of h over each tile of rows
+    Z: DeviceArray  # (n_draws, r, r), the inverse Gram matrix
+    v: DeviceArray  # (n_draws, d), which `pick` leaves for `downdate`
+    scratch: DeviceArray  # (n_draws, 2, r)
+
+
+class DeviceWindows(NamedTuple):
+    """The fields of a `Windows` that kernels/forms.cu reads, in its order, on the device."""
+
+    high: DeviceArray
+    possible: DeviceArray
+    ticking: DeviceArray
+    ends: DeviceArray
+
+
+# Uploading arguments
+
+
+def upload(array: Any) -> DeviceArray:
+    """Copy a host array to the current device, in C order."""
+    return cupy.asarray(np.ascontiguousarray(array))
+
+
+def upload_together(*arrays: NDArray[Any]) -> list[DeviceArray]:
+    """Copy several small arrays to the device in one transfer, and return a view of each."""
+    # The extra byte gives even an empty array an address of its own.
+    padded_sizes = [round_up(array.nbytes + 1, _ALIGNMENT) for array in arrays]
+    *offsets, n_bytes = np.cumsum([0, *padded_sizes]).tolist()
+
+    def views_of(buffer: Any) -> list[Any]:
+        return [
+            buffer[offset : offset + array.nbytes].view(array.dtype).reshape(array.shape)
+            for array, offset in zip(arrays, offsets, strict=True)
+        ]
+
+    packed = np.empty(n_bytes, dtype=np.uint8)
+    for view, array in zip(views_of(packed), arrays, strict=True):
+        view[...] = array
+    return views_of(upload(packed))
+
+
+# Kernels that every sampler uses
+
+
+def gather(X: Matrix, rows: DeviceArray) -> DeviceArray:
+    """Copy k rows of X to a (k, d) float64 matrix."""
+    out = cupy.empty((len(rows), X.n_columns), dtype=np.float64)
+    _launch_on(X, "gather", _striding_blocks(out.size), rows, np.int64(len(rows)), out)
+    return out
+
+
+def leverages(X: Matrix, factors: Floats) -> DeviceArray:
+    """Compute each row's leverage under each of (k, d, r) factors, as (k, n)."""
+    out = cupy.empty((len(factors), len(X)), dtype=np.float64)
+    _launch_on(
+        X,
+        "leverages",
+        n_tiles(len(X)) * len(factors),
+        np.int64(len(X)),
+        upload(factors),
+        np.int32(len(factors)),
+        *_order_and_triangular(factors),
+        out,
+    )
+    return out
+
+
+def bounds(
+    X: Matrix, rows: DeviceArray | None, run_edges: Positions, singles: Sequence[Float32Factor]
+) -> DeviceArray:
+    """Bound from above, in float32, the leverages of ``rows[run_edges[0] : run_edges[-1]]``.
+
+    Run k is ``rows[run_edges[k] : run_edges[k + 1]]``, and has the factor ``singles[k]``. If `rows`
+    is None, the edges count the rows of X themselves.
+    """
+    out = cupy.empty(int(run_edges[-1] - run_edges[0]), dtype=np.float64)
+    first_blocks = _first_blocks(run_edges)
+    scales = np.array([single.scales for single in singles]).astype(X.read_as)
+    factors = np.array([single.factor for single in singles])
+    margins = np.array([single.margin for single in singles])
+    gamma = max(single.gamma for single in singles)
+    device_edges, device_blocks, device_scales, device_factors, device_margins = upload_together(
+        run_edges, first_blocks, scales, factors, margins
+    )
+    _launch_on(
+        X,
+        "bounds",
+        int(first_blocks[-1]),
+        _or_null(rows),
+        device_edges,
+        device_blocks,
+        np.int32(len(singles)),
+        device_scales,
+        device_factors,
+        *_order_and_triangular(factors),
+        np.float64(gamma),
+        device_margins,
+        out,
+    )
+    return out
+
+
+def moments(X: Matrix) -> DeviceArray:
+    """Compute the fields of `Moments` for each column, as (d, 5)."""
+    d = X.n_columns
+    n_parts = min(ceil_divide(_MOMENT_THREADS, d), ceil_divide(len(X), _MIN_ROWS_PER_PART))
+    parts = cupy.empty((d, n_parts, _MOMENT_FIELDS), dtype=np.float64)
+    _launch_on(X, "moments", n_tiles(d * n_parts), np.int64(len(X)), np.int64(n_parts), parts)
+    out = cupy.empty((d, _MOMENT_FIELDS), dtype=np.float64)
+    _launch("merge_moments", d, parts, np.int64(n_parts), out)
+    return out
+
+
+# FastRegVol's kernels. `key` seeds the clocks, and `start` is the position of X in the pool.
+
+
+def batch_labels(key: int, start: int, n_rows: int, edges: DeviceArray) -> DeviceArray:
+    """Find the batch in which each row's clock first ticks, as (n_rows,) int32."""
+    labels = cupy.empty(n_rows, dtype=np.int32)
+    _launch(
+        "batch_labels",
+        n_tiles(n_rows),
+        np.int64(key),
+        np.int64(start),
+        np.int64(n_rows),
+        edges,
+        np.int32(len(edges)),
+        labels,
+    )
+    return labels
+
+
+def add_grams(
+    X: Matrix, rows: DeviceArray, groups: Positions, out: DeviceArray, max_pieces: int
+) -> None:
+    """Add the Gram matrix of ``rows[start:stop]`` to ``out[g]``, for each ``groups[g]``.
+
+    `groups` is (n_groups, 2), and `out` is (n_groups, d, d). The groups are cut into pieces, and
+    the matrices of at most `max_pieces` of those are in memory at once.
+    """
+    piece_height = max(_MIN_PIECE_ROWS, _PIECE_ROWS_PER_COLUMN * X.n_columns)
+    group_of_piece = []
+    pieces = []
+    for group, (start, stop) in enumerate(groups.tolist()):
+        for piece_start in range(start, stop, piece_height):
+            group_of_piece.append(group)
+            pieces.append((piece_start, min(piece_start + piece_height, stop)))
+    for span in spans(len(pieces), max_pieces):
+        _add_pieces(X, rows, np.array(pieces[span]), np.array(group_of_piece[span]), out)
+
+
+def _add_pieces(
+    X: Matrix, rows: DeviceArray, pieces: Positions, group_of_piece: Positions, out: DeviceArray
+) -> None:
+    """Add the Gram matrix of each of (n_pieces, 2) ranges of `rows` to its group's in `out`."""
+    d = X.n_columns
+    first_group = int(group_of_piece[0])
+    stop_group = int(group_of_piece[-1]) + 1
+    first_pieces = group_of_piece.searchsorted(np.arange(first_group, stop_group + 1))
+    device_pieces, device_first_pieces = upload_together(pieces, first_pieces)
+
+    piece_grams = cupy.empty((len(pieces), d, d), dtype=np.float64)
+    _launch_on(X, "grams", len(pieces) * _n_gram_tiles(d), rows, device_pieces, piece_grams)
+
+    group_grams = out[first_group:stop_group]
+    _launch(
+        "sum_pieces",
+        _striding_blocks(group_grams.size),
+        piece_grams,
+        device_first_pieces,
+        np.int64(len(group_grams)),
+        np.int64(d),
+        group_grams,
+    )
+
+
+def grams_saves_work(order: int) -> bool:
+    """Say whether the whole tiles that `add_grams` computes are less than a full Gram matrix."""
+    return _n_gram_tiles(order) * _GRAM_TILE**2 < order**2
+
+
+def accumulate(stack: DeviceArray, bases: DeviceArray, base_of: Positions) -> None:
+    """Turn a stack into running sums in place, as `Algebra.accumulate` describes."""
+    n_entries = stack.shape[1] ** 2
+    _launch(
+        "accumulate",
+        n_tiles(n_entries),
+        stack,
+        np.int64(len(stack)),
+        np.int64(n_entries),
+        bases,
+        upload(base_of),
+    )
+
+
+def screen(rows: DeviceArray, bounds: DeviceArray, key: int, start: int) -> DeviceArray:
+    """Return a mask of the rows whose first odds are not above their bounds."""
+    passed = cupy.empty(len(rows), dtype=np.bool_)
+    _launch(
+        "screen",
+        n_tiles(len(rows)),
+        rows,
+        np.int64(len(rows)),
+        bounds,
+        np.int64(key),
+        np.int64(start),
+        passed,
+    )
+    return passed
+
+
+def first_trials(
+    X: Matrix, rows: DeviceArray, run_edges: Positions, factors: Floats, key: int, start: int
+) -> DeviceArray:
+    """Return a mask of the suspects among ``rows[run_edges[0] : run_edges[-1]]``.
+
+    The runs are as in `bounds`, and `factors` is (n_runs, d, r).
+    """
+    is_suspect = cupy.empty(int(run_edges[-1] - run_edges[0]), dtype=np.bool_)
+    first_blocks = _first_blocks(run_edges)
+    device_edges, device_blocks, device_factors = upload_together(run_edges, first_blocks, factors)
+    _launch_on(
+        X,
+        "first_trials",
+        int(first_blocks[-1]),
+        rows,
+        device_edges,
+        device_blocks,
+        np.int32(len(factors)),
+        device_factors,
+        *_order_and_triangular(factors),
+        np.int64(key),
+        np.int64(start),
+        is_suspect,
+    )
+    return is_suspect
+
+
+def forms(
+    rows: DeviceArray,
+    lows: DeviceArray,
+    low_roots: DeviceArray,
+    stack: DeviceArray,
+    windows: DeviceWindows,
+) -> DeviceArray:
+    """Compute xᵀz, zᵀ · high · z and zᵀ · low · z, with z = low⁻¹x, as (n_ticks, 3).
+
+    `lows` has each window's low matrix, and `low_roots` their lower Cholesky factors. The high
+    matrices are built on `stack`.
+    """
+    n_rows, d = rows.shape
+    n_ticks = len(windows.ticking)
+    n_windows = len(windows.high)
+    # One allocation holds the results, and two vectors of scratch for each tick.
+    buffer = cupy.empty(n_ticks * (3 + 2 * d), dtype=np.float64)
+    out = buffer[: 3 * n_ticks]
+    scratch = buffer[3 * n_ticks :]
+    _launch(
+        "forms",
+        n_ticks,
+        rows,
+        np.int64(n_rows),
+        np.int32(d),
+        lows,
+        low_roots,
+        stack,
+        *windows,
+        np.int32(n_windows),
+        scratch,
+        out,
+    )
+    return out.reshape((-1, 3))
+
+
+# RegVol's kernels
+
+
+def pick(X: Matrix, basis: DeviceArray | None, state: RegVolState, step: int) -> None:
+    """Remove one row from each draw, update Z, and leave v for `downdate`."""
+    n_draws, order, _ = state.Z.shape
+    has_basis = basis is not None
+    _launch_on(
+        X,
+        "pick",
+        n_draws,
+        np.int64(len(X)),
+        basis if has_basis else state.Z,  # With no basis, the kernel does not read this.
+        np.int32(has_basis),
+        np.int32(order),
+        np.int64(step),
+        *state,
+    )
+
+
+def downdate(X: Matrix, v: DeviceArray, h: DeviceArray, tile_sums: DeviceArray) -> None:
+    """Subtract (xᵀv)² from each row's h, and sum h by tiles. The shapes are as in `RegVolState`."""
+    n_draws = len(v)
+    wide_enough = [width for width in sources.DOWNDATE_WIDTHS if width >= n_draws]
+    width = min(wide_enough, default=max(sources.DOWNDATE_WIDTHS))
+    _launch(
+        f"downdate<{_c_type(X)}, {width}>",
+        n_tiles(len(X)),
+        *_matrix_arguments(X),
+        np.int64(len(X)),
+        v,
+        np.int32(n_draws),
+        h,
+        tile_sums,
+    )
+
+
+# Sizing a grid
+
+
+def n_tiles(n_items: int) -> int:
+    """Count the thread blocks that give each item a thread."""
+    return round_up(n_items, THREADS) // THREADS
+
+
+def _striding_blocks(n_items: int) -> int:
+    """Count the blocks for a kernel whose threads may take several items each."""
+    return min(n_tiles(n_items), _MAX_STRIDING_BLOCKS)
+
+
+def _n_gram_tiles(order: int) -> int:
+    """Count the tiles of a Gram matrix that lie on or above its diagonal."""
+    tiles_across = ceil_divide(order, _GRAM_TILE)
+    return tiles_across * (tiles_across + 1) // 2
+
+
+def _first_blocks(run_edges: Positions) -> Positions:
+    """Return the first thread block of each run of rows, and then the number of blocks in all."""
+    run_lengths = np.diff(run_edges)
+    blocks_per_run = (run_lengths + THREADS - 1) // THREADS
+    return np.append(0, blocks_per_run.cumsum())
+
+
+# Compiling and launching
 
 
 @cache
@@ -76,156 +444,47 @@ def _module(name: str) -> Any:
 
 @cache
 def _kernel(instantiation: str, device: int) -> Any:
-    return _module(instantiation.partition("<")[0]).get_function(instantiation)
+    """Load a kernel such as ``gather<float>`` on the current device, which `device` must name."""
+    name, _, _ = instantiation.partition("<")
+    return _module(name).get_function(instantiation)
 
 
 def _launch(instantiation: str, n_blocks: int, *arguments: Any) -> None:
-    if n_blocks:  # CuPy would run an empty grid as one block
-        _kernel(instantiation, cupy.cuda.runtime.getDevice())((n_blocks,), (THREADS,), arguments)
+    if n_blocks == 0:  # CuPy would run an empty grid as one block.
+        return
+    kernel = _kernel(instantiation, cupy.cuda.runtime.getDevice())
+    kernel((n_blocks,), (THREADS,), arguments)
 
 
-def _launch_on(X: Matrix, template: str, n_blocks: int, *arguments: Any) -> None:
-    array, sizes = X.array, (np.int32(X.n_columns), np.int32(X.array.itemsize))
-    strides = (np.int64(stride // array.itemsize) for stride in array.strides)
-    matrix = array, *strides, *sizes, _or_null(X.kept), _or_null(X.scaling)
-    _launch(template.format(T=sources.READ_AS[X.read_as.name]), n_blocks, *matrix, *arguments)
+def _launch_on(X: Matrix, name: str, n_blocks: int, *arguments: Any) -> None:
+    """Launch a kernel that takes X first, and is a template of the type that X is read as."""
+    _launch(f"{name}<{_c_type(X)}>", n_blocks, *_matrix_arguments(X), *arguments)
+
+
+def _c_type(X: Matrix) -> str:
+    return sources.C_TYPES[X.read_as.name]
+
+
+def _matrix_arguments(X: Matrix) -> tuple[Any, ...]:
+    """Spell X out as the MATRIX_PARAMETERS of kernels/common.cuh."""
+    item_bytes = X.array.itemsize
+    row_bytes, column_bytes = X.array.strides
+    return (
+        X.array,
+        np.int64(row_bytes // item_bytes),
+        np.int64(column_bytes // item_bytes),
+        np.int32(X.n_columns),
+        np.int32(item_bytes),
+        _or_null(X.kept),
+        _or_null(X.scaling),
+    )
+
+
+def _order_and_triangular(factors: NDArray[Any]) -> tuple[np.int32, np.int32]:
+    """Return the factors' width, and whether all are upper triangular, which halves the work."""
+    is_triangular = not np.tril(factors, -1).any()
+    return np.int32(factors.shape[-1]), np.int32(is_triangular)
 
 
 def _or_null(array: DeviceArray | None) -> Any:
     return _NULL if array is None else array
-
-
-def n_tiles(n_rows: int) -> int:
-    return -(-n_rows // THREADS)
-
-
-def upload(array: Any) -> DeviceArray:
-    return cupy.asarray(np.ascontiguousarray(array))
-
-
-def upload_together(*arrays: NDArray[Any]) -> list[DeviceArray]:
-    starts = np.cumsum([0, *(round_up(array.nbytes + 1, 16) for array in arrays)]).tolist()
-    packed = np.empty(starts[-1], dtype=np.uint8)
-
-    def places(within: Any) -> Iterator[Any]:
-        for array, start in zip(arrays, starts, strict=False):
-            yield within[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
-
-    for place, array in zip(places(packed), arrays, strict=True):
-        place[...] = array
-    return list(places(upload(packed)))
-
-
-def _factor_shape(factors: Any) -> tuple[np.int32, np.int32]:
-    """Their order, and whether they are upper triangular, which spares half the work."""
-    return np.int32(factors.shape[-1]), np.int32(not np.tril(factors, -1).any())
-
-
-def gather(X: Matrix, rows: DeviceArray) -> DeviceArray:
-    out = cupy.empty((len(rows), X.n_columns), dtype=np.float64)
-    n_blocks = min(n_tiles(out.size), _MOST_STRIDING_BLOCKS)
-    _launch_on(X, "gather<{T}>", n_blocks, rows, np.int64(len(rows)), out)
-    return out
-
-
-def leverages(X: Matrix, factors: Floats) -> DeviceArray:
-    out = cupy.empty((len(factors), len(X)), dtype=np.float64)
-    arguments = np.int64(len(X)), upload(factors), np.int32(len(factors)), *_factor_shape(factors)
-    _launch_on(X, "leverages<{T}>", n_tiles(len(X)) * len(factors), *arguments, out)
-    return out
-
-
-def _blocks_of_runs(ends: Positions) -> Positions:
-    return np.append(0, (-(-np.diff(ends) // THREADS)).cumsum())
-
-
-def bounds(
-    X: Matrix, rows: DeviceArray | None, ends: Positions, singles: Sequence[SingleFactor]
-) -> DeviceArray:
-    """For ``rows[ends[0] : ends[-1]]``, in runs that have a factor each."""
-    out, blocks = cupy.empty(int(ends[-1] - ends[0]), dtype=np.float64), _blocks_of_runs(ends)
-    scales, factors, gammas, margins, _ = map(np.array, zip(*singles, strict=True))
-    sent = upload_together(ends, blocks, scales.astype(X.read_as), factors, margins)
-    runs = _or_null(rows), *sent[:2], np.int32(len(singles))
-    rounding = np.float64(gammas.max()), sent[4]
-    arguments = *runs, *sent[2:4], *_factor_shape(factors), *rounding, out
-    _launch_on(X, "bounds<{T}>", int(blocks[-1]), *arguments)
-    return out
-
-
-def hopeful(rows: DeviceArray, bounds: DeviceArray, key: int, start: int) -> DeviceArray:
-    passed = cupy.empty(len(rows), dtype=np.bool_)
-    arguments = rows, np.int64(len(rows)), bounds, np.int64(key), np.int64(start)
-    _launch("hopeful", n_tiles(len(rows)), *arguments, passed)
-    return passed
-
-
-def add_grams(
-    X: Matrix, rows: DeviceArray, groups: Positions, out: DeviceArray, most_pieces: int
-) -> None:
-    """Add the Gram matrix of ``rows[slice(*groups[g])]`` to ``out[g]``."""
-    d, across = X.n_columns, -(-X.n_columns // _GRAM_TILE)
-    height = max(1024, _PIECE_ROWS_PER_COLUMN * d)
-    pieces = [
-        (group, first, min(first + height, stop))
-        for group, (start, stop) in enumerate(groups.tolist())
-        for first in range(start, stop, height)
-    ]
-    for span in spans(len(pieces), most_pieces):
-        owners, cuts = np.hsplit(np.array(pieces[span]), [1])
-        own = out[int(owners[0, 0]) : int(owners[-1, 0]) + 1]
-        firsts = owners.ravel().searchsorted(owners[0] + np.arange(len(own) + 1))
-        sent, parts = upload_together(cuts, firsts), cupy.empty((len(cuts), d, d), dtype=np.float64)
-        _launch_on(X, "grams<{T}>", len(cuts) * across * (across + 1) // 2, rows, sent[0], parts)
-        n_blocks = min(n_tiles(own.size), _MOST_STRIDING_BLOCKS)
-        _launch("sum_pieces", n_blocks, parts, sent[1], np.int64(len(own)), np.int64(d), own)
-        del parts  # before the next are allocated
-
-
-def accumulate(stack: DeviceArray, bases: DeviceArray, base_of: Positions) -> None:
-    sizes = np.int64(len(stack)), np.int64(size := stack.shape[1] ** 2)
-    _launch("accumulate", n_tiles(size), stack, *sizes, bases, upload(base_of))
-
-
-def forms(
-    rows: DeviceArray, stacks: tuple[DeviceArray, ...], windows: Sequence[DeviceArray]
-) -> DeviceArray:
-    """The stacks are the low matrices, their roots and the high ones' bases."""
-    (n_rows, d), (high, _, ticking, _) = rows.shape, windows
-    work = cupy.empty(len(ticking) * (3 + 2 * d), dtype=np.float64)
-    out, sizes = work[: 3 * len(ticking)], (np.int64(n_rows), np.int32(d))
-    arguments = rows, *sizes, *stacks, *windows, np.int32(len(high)), work[len(out) :], out
-    _launch("forms", len(ticking), *arguments)
-    return out.reshape((-1, 3))
-
-
-def batch_labels(key: int, start: int, n_rows: int, edges: DeviceArray) -> DeviceArray:
-    labels = cupy.empty(n_rows, dtype=np.int32)
-    clocks = np.int64(key), np.int64(start), np.int64(n_rows)
-    _launch("batch_labels", n_tiles(n_rows), *clocks, edges, np.int32(len(edges)), labels)
-    return labels
-
-
-def first_trials(
-    X: Matrix, rows: DeviceArray, ends: Positions, factors: Floats, key: int, start: int
-) -> DeviceArray:
-    """For rows and runs as in `bounds`."""
-    suspect, blocks = cupy.empty(int(ends[-1] - ends[0]), dtype=np.bool_), _blocks_of_runs(ends)
-    *runs, sent = upload_together(ends, blocks, factors)
-    arguments = rows, *runs, np.int32(len(factors)), sent, *_factor_shape(factors)
-    clocks = np.int64(key), np.int64(start)
-    _launch_on(X, "first_trials<{T}>", int(blocks[-1]), *arguments, *clocks, suspect)
-    return suspect
-
-
-def pick(X: Matrix, basis: DeviceArray | None, draws: Draws, step: int) -> None:
-    n_draws, order, _ = draws.Z.shape
-    coordinates = draws.Z if basis is None else basis, np.int32(basis is not None), np.int32(order)
-    _launch_on(X, "pick<{T}>", n_draws, np.int64(len(X)), *coordinates, np.int64(step), *draws)
-
-
-def downdate(X: Matrix, v: DeviceArray, h: DeviceArray, sums: DeviceArray) -> None:
-    *narrow, widest = sources.DOWNDATE_WIDTHS
-    width = next((width for width in narrow if width >= len(v)), widest)
-    arguments = np.int64(len(X)), v, np.int32(len(v)), h, sums
-    _launch_on(X, f"downdate<{{T}}, {width}>", n_tiles(len(X)), *arguments)

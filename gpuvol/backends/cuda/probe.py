@@ -1,4 +1,8 @@
-"""Find out whether a GPU works, and if not, why and what to do."""
+"""Find out whether a GPU works, and if not, why and what to do.
+
+There are two steps: whether CuPy sees any device, and whether one device gets a small test right.
+Each process remembers the answers. CuPy is imported only when a question needs it.
+"""
 
 import ctypes
 import os
@@ -17,41 +21,46 @@ _faults: dict[tuple[int, int | None], str | None] = {}
 
 
 def why_no_device() -> str | None:
-    """None if CuPy sees a GPU, whether or not that works."""
-    if (key := (os.getpid(), None)) not in _faults:
+    """Say why CuPy sees no GPU, or return None if it sees one, whether or not that works."""
+    key = (os.getpid(), None)
+    if key not in _faults:
         _faults[key] = _look_for_devices()
     return _faults[key]
 
 
 def why_unavailable(device: int | None = None) -> str | None:
-    """For this device, or the current one."""
-    if reason := why_no_device():
+    """Say why this device, or the current one, cannot be used, or return None if it can."""
+    reason = why_no_device()
+    if reason:
         return reason
     if device is None:
         device = int(import_module("cupy").cuda.runtime.getDevice())
-    if (key := (os.getpid(), device)) not in _faults:
+    key = (os.getpid(), device)
+    if key not in _faults:
         try:
             _faults[key] = _try_device(device)
-        except MemoryError as error:  # it may pass, so it is not remembered
+        except MemoryError as error:  # A shortage may pass, so it is not remembered.
             return str(error)
     return _faults[key]
 
 
 def require_device() -> None:
-    _refuse(why_no_device())
+    """Raise RuntimeError unless CuPy sees a GPU."""
+    _raise_for(why_no_device())
 
 
 def require_gpu(device: int | None = None) -> None:
-    _refuse(why_unavailable(device))
+    """Raise RuntimeError unless this device, or the current one, works."""
+    _raise_for(why_unavailable(device))
 
 
-def _refuse(reason: str | None) -> None:
+def _raise_for(reason: str | None) -> None:
     if reason:
         raise RuntimeError(f"the cupy backend is unavailable: {reason}")
 
 
 def has_passed() -> bool:
-    """Whether this process has paid for starting a GPU already."""
+    """Say whether a GPU has passed its test in this process, and so has been started."""
     return any(
         process == os.getpid() and device is not None and fault is None
         for (process, device), fault in list(_faults.items())
@@ -60,7 +69,7 @@ def has_passed() -> bool:
 
 @cache
 def has_driver() -> bool:
-    """Far quicker than importing CuPy to ask it."""
+    """Say whether NVIDIA's driver loads, which is far quicker than importing CuPy to ask it."""
     try:
         ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
     except OSError:
@@ -69,7 +78,10 @@ def has_driver() -> bool:
 
 
 def _look_for_devices() -> str | None:
-    # A broken CUDA stack can raise anything, and none of it may stop the fallback to the CPU.
+    """Import CuPy and count its devices, and return what is wrong, or None.
+
+    A broken CUDA stack can raise anything, and none of it may stop the fallback to the CPU.
+    """
     try:
         cupy = import_module("cupy")
     except PermissionError as error:
@@ -91,29 +103,16 @@ def _look_for_devices() -> str | None:
 
 
 def _try_device(device: int) -> str | None:
-    """A kernel of ours, cuBLAS, which CuPy skips for a 1 × 1 result, cuSOLVER, and a sort."""
-    rows = np.arange(96.0).reshape(12, 8) % 7  # whole numbers, so that the answer is exact
+    """Test a device, and return what is wrong, or None. Raise MemoryError if it is only full."""
     try:
-        from gpuvol.backends.cuda.block import CudaBlock
-        from gpuvol.backends.cuda.device import on_device
-        from gpuvol.backends.cuda.launch import upload
-
-        cupy, lower = import_module("cupy"), np.tril(rows[:8] + 9 * np.eye(8))
-        with on_device(device):
-            gram = CudaBlock(upload(rows.astype(np.float32))).gram(None)
-            roots = cupy.linalg.cholesky(upload([lower @ lower.T] * 2)).get()
-            order = cupy.argsort(upload(np.array([2, 0, 1], dtype=np.int32))).get().tolist()
+        is_right = _gives_right_answers(device)
     except MemoryError:
         raise
     except Exception as error:
         if "cudaErrorMemoryAllocation" in str(error) or "ALLOC_FAILED" in str(error):
             raise MemoryError(f"GPU {device} has no memory free ({gist(error)})") from None
         return f"CuPy cannot run NVRTC, cuBLAS or cuSOLVER ({gist(error)}); {_INSTALL}"
-    if not (np.array_equal(gram, rows.T @ rows) and np.allclose(roots, lower)) or order != [
-        1,
-        2,
-        0,
-    ]:
+    if not is_right:
         return (
             f"GPU {device} gave a wrong answer on a test matrix; use another GPU or "
             "backend='numpy', and report what `gpuvol info --check` prints"
@@ -121,18 +120,45 @@ def _try_device(device: int) -> str | None:
     return None
 
 
+def _gives_right_answers(device: int) -> bool:
+    """Run a kernel of ours, cuBLAS, cuSOLVER and a sort on small arrays, and check the results."""
+    from gpuvol.backends.cuda.block import CudaBlock
+    from gpuvol.backends.cuda.device import on_device
+    from gpuvol.backends.cuda.launch import upload
+
+    cupy = import_module("cupy")
+    # Whole numbers make the Gram matrix exact. With one column, CuPy would skip cuBLAS.
+    rows = np.arange(96.0).reshape(12, 8) % 7
+    lower = np.tril(rows[:8] + 9 * np.eye(8))
+    unsorted = np.array([2, 0, 1], dtype=np.int32)
+    with on_device(device):
+        # Rows in float32 pass through our `gather` kernel on their way to cuBLAS.
+        gram = CudaBlock(upload(rows.astype(np.float32))).gram(None)
+        roots = cupy.linalg.cholesky(upload([lower @ lower.T] * 2)).get()
+        order = cupy.argsort(upload(unsorted)).get()
+    return (
+        np.array_equal(gram, rows.T @ rows)
+        and np.allclose(roots, lower)
+        and np.array_equal(order, np.argsort(unsorted))
+    )
+
+
 def describe_device() -> str:
+    """Describe the current device in one line, for `gpuvol info`."""
     cupy = import_module("cupy")
     runtime = cupy.cuda.runtime
     device = runtime.getDevice()
-    facts, (free, total) = runtime.getDeviceProperties(device), runtime.memGetInfo()
+    properties = runtime.getDeviceProperties(device)
+    free, total = runtime.memGetInfo()
     return (
-        f"{facts['name'].decode()} (GPU {device} of {runtime.getDeviceCount()}, "
-        f"sm_{facts['major']}{facts['minor']}, {free / 1e9:.1f} of {total / 1e9:.1f} GB free, "
-        f"CuPy {cupy.__version__})"
+        f"{properties['name'].decode()} (GPU {device} of {runtime.getDeviceCount()}, "
+        f"sm_{properties['major']}{properties['minor']}, "
+        f"{free / 1e9:.1f} of {total / 1e9:.1f} GB free, CuPy {cupy.__version__})"
     )
 
 
 def gist(error: Exception) -> str:
+    """Shorten an error to its type and its first line of text. CuPy frames some in rules of "="."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip("= ")]
-    return f"{type(error).__name__}: {lines[0] if lines else ''}"
+    first_line = lines[0] if lines else ""
+    return f"{type(error).__name__}: {first_line}"

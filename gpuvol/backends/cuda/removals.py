@@ -1,54 +1,78 @@
-"""RegVol's state on the GPU. A removal is two launches for all draws, and no synchronization."""
+"""`gpuvol.protocol.Removals` on a GPU.
+
+One removal from all draws is two launches, `pick` and `downdate`, and the host waits for neither.
+"""
 
 import cupy
 import numpy as np
 
 from gpuvol.backends.cuda import launch
-from gpuvol.backends.cuda.device import on_device, pieces, to_host
+from gpuvol.backends.cuda.device import float64_pieces, on_device, to_host
 from gpuvol.backends.cuda.launch import Matrix, upload
-from gpuvol.host.linalg import through
+from gpuvol.linalg.factorizations import factor_for_stored_rows
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 
 
 class CudaRemovals:
+    """RegVol's state for one draw from X for each key. `restart` must come before `remove`."""
+
     def __init__(self, X: Matrix, alive: Mask, keys: Positions, basis: Floats | None) -> None:
-        self._X, self._basis, self._n_draws = X, basis, len(keys)
+        self._X = X
+        self._basis = basis
+        self._n_draws = len(keys)
+        self._n_alive = int(np.count_nonzero(alive))  # in each draw
         self._order = X.n_columns if basis is None else basis.shape[1]
         with on_device(X.device):
-            self._keys, self._alive = upload(keys), upload(np.tile(alive, (len(keys), 1)))
+            self._keys = upload(keys)
+            self._alive = upload(np.tile(alive, (self._n_draws, 1)))
             self._device_basis = None if basis is None else upload(basis)
 
     def grams(self) -> Floats:
         with on_device(self._X.device):
             grams = cupy.zeros((self._n_draws, self._order, self._order), dtype=np.float64)
-            for span, piece in pieces(self._X, None, self._device_basis, copies=self._n_draws):
-                grams += (self._alive[:, None, span] * piece.T) @ piece
+            pieces = float64_pieces(self._X, basis=self._device_basis, copies=self._n_draws)
+            for span, piece in pieces:
+                # Each draw gets a copy of the piece in which its removed rows are zero.
+                alive = self._alive[:, np.newaxis, span]
+                grams += (alive * piece.T) @ piece
             return grams.get()
 
     def restart(self, inverse_roots: Floats) -> None:
-        X, n_draws = self._X, self._n_draws
+        X = self._X
+        n_draws = self._n_draws
         with on_device(X.device):
-            h = 1 - launch.leverages(X, through(self._basis, inverse_roots))
+            h = 1 - launch.leverages(X, factor_for_stored_rows(self._basis, inverse_roots))
             h *= self._alive
-            self._draws = launch.Draws(
+            self._state = launch.RegVolState(
                 keys=self._keys,
                 alive=self._alive,
                 h=h,
-                sums=cupy.empty((n_draws, launch.n_tiles(len(X))), dtype=np.float64),
+                tile_sums=cupy.empty((n_draws, launch.n_tiles(len(X))), dtype=np.float64),
                 Z=upload(inverse_roots @ inverse_roots.transpose(0, 2, 1)),
                 v=cupy.zeros((n_draws, X.n_columns), dtype=np.float64),
-                work=cupy.empty((n_draws, 2, self._order), dtype=np.float64),
+                scratch=cupy.empty((n_draws, 2, self._order), dtype=np.float64),
             )
-            self.downdate()  # with v = 0, this only fills in the sums
+            self.downdate()  # With v = 0, this only fills in the tiles' sums.
 
     def remove(self, steps: range) -> None:
         with on_device(self._X.device):
             for step in steps:
-                launch.pick(self._X, self._device_basis, self._draws, step)
+                launch.pick(self._X, self._device_basis, self._state, step)
                 self.downdate()
+        self._n_alive -= len(steps)
 
     def downdate(self) -> None:
-        launch.downdate(self._X, self._draws.v, self._draws.h, self._draws.sums)
+        """Update h for the last row picked. This is public so that a benchmark can time it."""
+        launch.downdate(self._X, self._state.v, self._state.h, self._state.tile_sums)
 
     def survivors(self) -> Positions:
-        return np.nonzero(to_host(self._alive))[1].reshape(self._n_draws, -1)
+        alive = to_host(self._alive)
+        # The weights add up to at least n_alive − order, which is 1 or more at every removal. So
+        # `pick` finds no row only if its arithmetic has failed.
+        if np.any(alive.sum(axis=1) != self._n_alive):
+            raise RuntimeError(
+                f"RegVol found no row that it could remove on GPU {self._X.device}; "
+                "use backend='numpy', and report what `gpuvol info --check` prints"
+            )
+        _, rows = np.nonzero(alive)
+        return rows.reshape(self._n_draws, self._n_alive)

@@ -1,32 +1,57 @@
-"""The CUDA source of each kernel, and the instantiations that are used."""
+"""The CUDA source of each kernel, and the instantiations of its template that are compiled."""
 
 import re
 from pathlib import Path
 
-STORAGE_TYPES = ("float16", "float32", "float64")  # which the kernels read in place
-READ_AS = {"float32": "float", "float64": "double"}
-DOWNDATE_WIDTHS = (1, 4, 32)  # draws served by one read of X
-
-_FOR_EACH_TYPE = ("gather", "leverages", "first_trials", "pick", "grams", "bounds")
-INSTANTIATIONS = {
-    **{name: [f"{name}<{T}>" for T in READ_AS.values()] for name in _FOR_EACH_TYPE},
-    "downdate": [f"downdate<{T}, {w}>" for T in READ_AS.values() for w in DOWNDATE_WIDTHS],
-    **{name: [name] for name in ("batch_labels", "hopeful", "sum_pieces", "accumulate", "forms")},
-}
+STORAGE_TYPES = ("float16", "float32", "float64")  # The kernels read these in place.
+C_TYPES = {"float32": "float", "float64": "double"}  # They hold the entries as one of these.
+DOWNDATE_WIDTHS = (1, 4, 32)  # How many draws `downdate` may serve with one read of X.
 OPTIONS = ("--std=c++17",)
 
 
-def kernel_source(name: str) -> str:
-    """With its headers pasted in, because CuPy's cache would not notice a changed header."""
-    here = Path(__file__).parent
-    folder = here / "kernels" if (here / "kernels").is_dir() else here.parents[2] / "kernels"
-    seen: set[str] = set()
+def _for_each_type(name: str) -> list[str]:
+    return [f"{name}<{c_type}>" for c_type in C_TYPES.values()]
 
-    def expand(file: str) -> str:
-        if file in seen:
+
+# The keys are the names of the files in kernels/.
+INSTANTIATIONS = {
+    "accumulate": ["accumulate"],
+    "batch_labels": ["batch_labels"],
+    "bounds": _for_each_type("bounds"),
+    "downdate": [
+        f"downdate<{c_type}, {width}>" for c_type in C_TYPES.values() for width in DOWNDATE_WIDTHS
+    ],
+    "first_trials": _for_each_type("first_trials"),
+    "forms": ["forms"],
+    "gather": _for_each_type("gather"),
+    "grams": _for_each_type("grams"),
+    "leverages": _for_each_type("leverages"),
+    "merge_moments": ["merge_moments"],
+    "moments": _for_each_type("moments"),
+    "pick": _for_each_type("pick"),
+    "screen": ["screen"],
+    "sum_pieces": ["sum_pieces"],
+}
+
+
+def kernel_source(name: str) -> str:
+    """Read a kernel and paste in its headers, since CuPy's cache would miss a changed header."""
+    folder = _kernel_folder()
+    included: set[str] = set()
+
+    def expand(file_name: str) -> str:
+        if file_name in included:
             return ""
-        seen.add(file)
-        text = (folder / file).read_text(encoding="ascii").replace("#pragma once\n", "")
+        included.add(file_name)
+        text = (folder / file_name).read_text(encoding="ascii")
+        text = text.replace("#pragma once\n", "")
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), text)
 
     return expand(f"{name}.cu")
+
+
+def _kernel_folder() -> Path:
+    """Find kernels/, which is beside this file in a wheel, and at the top of a clone."""
+    package = Path(__file__).parent
+    in_wheel = package / "kernels"
+    return in_wheel if in_wheel.is_dir() else package.parents[2] / "kernels"
