@@ -1,1 +1,0 @@
-"""The steps of a draw in `fastregvol`: `schedule`, `sweep`, then `settle`."""
