@@ -1,254 +1,316 @@
 """Forward sampling for λ = 0, where a draw costs O(d³) once the leverages are known.
 
-A size-s volume sample is a size-d one plus s − d of the other rows, chosen uniformly. The d
-rows come one at a time: propose a row in proportion to its leverage, and accept it with the
-share of its whitened length that the rows chosen so far do not span (Barthelmé, Tremblay and
-Amblard, AISTATS 2023). An upper bound on the leverage serves as well, if the share is taken of it.
+    while fewer than d rows are chosen:                                 draw_cores
+        propose a row in proportion to its leverage
+        accept it with the share of its squared length, once whitened,
+            that the rows chosen so far do not span
+    add s − d of the other rows, uniformly                              forward
+
+Here d stands for the rank of X.
+
+This is exact because a size-s volume sample is a size-d one, its *core*, plus uniform rows. The
+core's law is a product of squared distances from a span, and the loop draws each factor by
+rejection (Barthelmé, Tremblay and Amblard, AISTATS 2023). An upper bound on the leverage serves as
+well, if the share is taken of the bound.
+
+Both forms of the loop keep a matrix `unspanned`, which whitens a row and returns its parts along
+the directions that are not yet spanned. `_accept_plainly` takes one proposal at a time, and for
+many columns `BundledCores` takes a bundle. `cpu_kernels.cores` has the first in compiled form.
 """
 
 from collections.abc import Callable
 from functools import partial
-from math import log, sqrt
+from math import ceil, copysign, log, sqrt
 
 import numpy as np
 from scipy.linalg import lapack
 
-from gpuvol.engine.panels import aligned_zeros
-from gpuvol.engine.simd import LANES
-from gpuvol.engine.tiles import row_dots
-from gpuvol.engine.wide_rows import WIDE
-from gpuvol.host.algebra import HOST
-from gpuvol.host.elimination import eliminate
-from gpuvol.host.linalg import squared_norms
-from gpuvol.protocol import Algebra, Block, Held
-from gpuvol.runtime.arrays import Floats, Positions, others_at, round_up, spans
-from gpuvol.runtime.clocks import new_key, uniform
-from gpuvol.runtime.jit import compiled
-from gpuvol.runtime.progress import Report, silent
+from gpuvol.cpu_kernels.clocks import new_key, uniforms
+from gpuvol.linalg.factorizations import squared_norms
+from gpuvol.linalg.host_algebra import HOST
+from gpuvol.protocol import Algebra, BackendMatrix, Block
+from gpuvol.runtime.arrays import Floats, Positions, positions_skipping, spans
+from gpuvol.runtime.progress import ProgressCallback, silent
 from gpuvol.runtime.threads import parallel_map
 from gpuvol.sampling.bundles import trials_at_once
-from gpuvol.sampling.preparation.leverages import rounds
-from gpuvol.sampling.preparation.prepared import Prepared
+from gpuvol.sampling.elimination import eliminate
+from gpuvol.sampling.leverages import Proposals, rounds
+from gpuvol.sampling.prepare import Prepared
 
-_ROUNDING = 1e-18  # a chosen row keeps no more than this share of its length, and must fail
-_ROUNDING_IN_BUNDLES = 1e-12  # where lengths come from subtracting squares
-_WORK_PER_TASK = 1 << 23
+# Rounding leaves a chosen row up to this share of its squared length, and it must not pass again.
+_ROUNDING = 1e-18
+_ROUNDING_IN_BUNDLES = 1e-12  # There, the squared lengths come from subtraction.
+
+# A core needs as many proposals as a coupon collector does: about d (ln d + γ), with a standard
+# deviation of π / √6 for each of the d.
+_DEVIATION_PER_RANK = 1.3
+
+WIDE = 192  # From this rank on, bundles of proposals are faster than single ones.
+_WORK_PER_TASK = 1 << 23  # One thread takes cores worth about this many multiply-adds at a time.
+_SCAN_ABOVE_ONE_IN = 32  # A larger share of the rows is quicker to scan for than to sort.
 
 
 def forward(
-    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: Report
+    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: ProgressCallback
 ) -> Positions:
-    cores = spanning_rows(prepared, n_draws, rng, report)
-    n_rows, rank = prepared.problem.pool.n_rows, cores.shape[1]
+    """Draw forward, and return the sorted rows of each draw, as (n_draws, size)."""
+    cores = draw_cores(prepared, n_draws, rng, report)
+    rank = cores.shape[1]
     if size == rank:
         return cores
+
+    n_rows = prepared.problem.pool.n_rows
+    scan = _scan_plainly if prepared.problem.is_small(n_draws) else _scan_compiled
     draws = np.empty((n_draws, size), dtype=np.int64)
     for draw, core in zip(draws, cores, strict=True):
-        if size > n_rows // 32:
-            _fill_by_scanning(core, n_rows, new_key(rng), draw)
+        if size > n_rows // _SCAN_ABOVE_ONE_IN:
+            scan(core, n_rows, new_key(rng), draw)
         else:
             others = rng.choice(n_rows - rank, size - rank, replace=False, shuffle=False)
-            draw[:] = np.sort(np.append(core, others_at(others, core)))
+            draw[:] = np.sort(np.append(core, positions_skipping(others, core)))
     return draws
 
 
-@compiled
-def _fill_by_scanning(core: Positions, n_rows: int, key: int, draw: Positions) -> None:
-    """Add uniform rows to the core by selection sampling, which needs no sort."""
-    filled = passed = 0  # rows in the draw, and those of the core among them
-    for row in range(n_rows):
-        if filled == len(draw):
-            break
-        draw[filled] = row
-        if passed < len(core) and core[passed] == row:
-            filled, passed = filled + 1, passed + 1
-        else:
-            ahead = len(core) - passed
-            filled += uniform(key, 0, row) * (n_rows - row - ahead) < len(draw) - filled - ahead
+def _scan_compiled(core: Positions, n_rows: int, key: int, draw: Positions) -> None:
+    from gpuvol.cpu_kernels.cores import fill_by_scanning
+
+    fill_by_scanning(core, n_rows, key, draw)
 
 
-def spanning_rows(
-    prepared: Prepared, n_draws: int, rng: np.random.Generator, report: Report
+def _scan_plainly(core: Positions, n_rows: int, key: int, draw: Positions) -> None:
+    """Fill `draw` with the core and uniform other rows, in order, by selection sampling."""
+    others = np.delete(np.arange(n_rows), core)
+    # A row is taken with the chance n_needed / n_available, where both count from that row on.
+    n_available = len(others) - np.arange(len(others))
+    thresholds = uniforms(key, 0, others) * n_available
+    n_needed = len(draw) - len(core)
+    may_be_taken = thresholds < n_needed
+
+    rows = core.tolist()
+    for row, threshold in zip(others[may_be_taken], thresholds[may_be_taken].tolist(), strict=True):
+        if threshold < n_needed:
+            rows.append(row)
+            n_needed -= 1
+    draw[:] = np.sort(rows)
+
+
+def draw_cores(
+    prepared: Prepared, n_draws: int, rng: np.random.Generator, report: ProgressCallback
 ) -> Positions:
-    """Volume samples whose size is the rank."""
-    coordinates, rank = prepared.coordinates, prepared.rank
+    """Draw volume samples whose size is the rank, and return them sorted, as (n_draws, rank)."""
+    rank = prepared.rank
     if not rank or not n_draws:
         return np.empty((n_draws, rank), dtype=np.int64)
     if rank >= WIDE:
-        return np.sort(_in_bundles(prepared, n_draws, rng, report), axis=1)
-    start = prepared.whitener.T if coordinates.basis is None else np.eye(rank)
-    # Proposals are counted as a coupon collector's are.
-    mean, spread = rank * (log(rank + 0.5) + np.euler_gamma), 1.3 * rank
-    margin, room = prepared.leverages.margin, prepared.leverages.room
-    draws_per_task = max(8, _WORK_PER_TASK // (rank + 16) ** 3)
-    draws: list[Positions] = []
-    for missing in rounds(lambda: n_draws - len(draws)):
-        wanted = min(missing, max(1, int(room / (8 * mean * (len(prepared.whitener) + 4)))))
-        n_tasks = -(-wanted // draws_per_task)
-        count = int((wanted + n_tasks - 1) * mean + margin * sqrt(wanted) * spread) + 1
-        positions, weights, rows = prepared.leverages.propose(
-            count, rng, with_rows=True, exact=False
-        )
-        count = len(positions)
-        rows = coordinates.convert(rows)
-        thresholds = np.maximum(rng.random(count), _ROUNDING) * weights
-        tasks = [(positions[s], rows[s], thresholds[s]) for s in spans(count, -(-count // n_tasks))]
-        run = partial(finished_draws, start, wanted)
-        for finished in parallel_map(run, tasks, work=2 * wanted * rank**3):
-            draws.extend(finished)
-            report(len(finished))
-    return np.sort(draws[:n_draws], axis=1)
+        cores = _cores_in_bundles(prepared, n_draws, rng, report)
+    else:
+        cores = _cores_in_turn(prepared, n_draws, rng, report)
+    return np.sort(cores, axis=1)
 
 
-def _in_bundles(
-    prepared: Prepared, n_draws: int, rng: np.random.Generator, report: Report
+def _cores_in_turn(
+    prepared: Prepared, n_draws: int, rng: np.random.Generator, report: ProgressCallback
 ) -> list[Positions]:
-    leverages, rank, block = prepared.leverages, prepared.rank, prepared.leverages.block
-    chain = ChainRule(block.algebra if block else HOST, prepared.whitener)
-    each = rank * (log(rank) + np.euler_gamma + 1.3 * min(leverages.margin, 3))
-    most = 4 * leverages.room // (8 * (4 if block else len(prepared.whitener)))
-    draws: list[Positions] = []
-    for _ in rounds(lambda: (n_draws - len(draws) - 1) * rank + chain.n_missing):
-        count = int(min((n_draws - len(draws)) * each, most)) + 1
-        positions, weights, rows = leverages.propose(count, rng, with_rows=not block, exact=False)
-        thresholds = np.maximum(rng.random(len(positions)), _ROUNDING_IN_BUNDLES) * weights
-        fetch = partial(_fetch, block, positions) if block else rows.__getitem__
-        finished = chain.feed(positions, thresholds, fetch, n_draws - len(draws))
-        draws.extend(finished)
-        report(len(finished))
-    return draws
+    """Draw cores for few columns. Each thread makes whole cores from its own run of proposals."""
+    leverages = prepared.leverages
+    rank = prepared.rank
+    n_columns = prepared.problem.pool.n_columns
+    proposals_per_core = rank * (log(rank + 0.5) + np.euler_gamma)
+    deviation_per_core = _DEVIATION_PER_RANK * rank
+    bytes_per_core = 8 * proposals_per_core * (n_columns + 4)
+    max_cores_at_once = max(1, int(leverages.max_bytes / bytes_per_core))
+    cores_per_task = max(8, _WORK_PER_TASK // (rank + 16) ** 3)
+    small = prepared.problem.is_small(n_draws)
+
+    cores: list[Positions] = []
+    for n_missing in rounds(lambda: n_draws - len(cores)):
+        n_cores = min(n_missing, max_cores_at_once)
+        n_tasks = ceil(n_cores / cores_per_task)
+        # Each further task wastes some proposals on a core that it cannot finish.
+        n_expected = (n_cores + n_tasks - 1) * proposals_per_core
+        n_spare = leverages.margin * sqrt(n_cores) * deviation_per_core
+        count = int(n_expected + n_spare) + 1
+
+        proposals = leverages.propose(count, rng, with_rows=True, exact=False)
+        rows = prepared.coordinates.convert(proposals.rows)
+        thresholds = _thresholds(proposals, _ROUNDING, rng)
+        runs = spans(len(rows), ceil(len(rows) / n_tasks))
+        tasks = [(proposals.positions[run], rows[run], thresholds[run]) for run in runs]
+        run_task = partial(_finished_cores, prepared.root_of_z.T, n_cores, small=small)
+        for finished in parallel_map(run_task, tasks, work=2 * n_cores * rank**3):
+            cores.extend(finished)
+            report(len(finished))
+    return cores[:n_draws]
 
 
-def _fetch(block: Block, positions: Positions, span: slice) -> Held:
-    return block.fetch(positions[span], None)
+def _thresholds(proposals: Proposals, rounding: float, rng: np.random.Generator) -> Floats:
+    """Draw the unspanned squared length that each proposal must exceed to be accepted."""
+    shares = np.maximum(rng.random(len(proposals.weights)), rounding)
+    return shares * proposals.weights
 
 
-class ChainRule:
-    """For many columns: draws in the making, a bundle of proposals at a time.
+def _finished_cores(
+    whitening: Floats, max_cores: int, task: tuple[Positions, Floats, Floats], *, small: bool
+) -> Positions:
+    """Return the cores that a run of proposals finishes, as (n_cores, rank).
 
-    `_free` whitens a row, and keeps what the chosen rows do not span.
+    The task is the proposals' positions, rows and thresholds. ``whitening @ row`` whitens a row.
+    How many proposals a core takes is independent of its rows, so an unfinished one is dropped.
     """
+    positions, rows, thresholds = task
+    rank = len(whitening)
+    limit = min(max_cores * rank, len(rows))
+    if small:
+        accepted = _accept_plainly(whitening, rows, thresholds, limit)
+    else:
+        from gpuvol.cpu_kernels.cores import accept_in_turn
+
+        accepted = accept_in_turn(whitening, rows, thresholds, limit)
+    n_cores = len(accepted) // rank
+    return positions[accepted[: n_cores * rank]].reshape(n_cores, rank)
+
+
+def _accept_plainly(whitening: Floats, rows: Floats, thresholds: Floats, limit: int) -> Positions:
+    """Return the indices of the proposals that pass, core after core, but at most `limit`."""
+    accepted: list[int] = []
+    unspanned = whitening
+    for proposal, row in enumerate(rows):
+        if len(accepted) == limit:
+            break
+        parts = unspanned @ row
+        squared_length = parts @ parts
+        if not squared_length > thresholds[proposal]:
+            continue
+        accepted.append(proposal)
+
+        # A Householder reflection turns the row onto the last direction, which is then dropped.
+        signed_length = copysign(sqrt(squared_length), parts[-1])
+        parts[-1] += signed_length
+        combination = parts @ unspanned / (signed_length * parts[-1])
+        unspanned = unspanned[:-1] - parts[:-1, None] * combination
+        if not len(unspanned):  # A new core begins.
+            unspanned = whitening
+    return np.array(accepted, dtype=np.int64)
+
+
+def _cores_in_bundles(
+    prepared: Prepared, n_draws: int, rng: np.random.Generator, report: ProgressCallback
+) -> list[Positions]:
+    """Draw cores for many columns, one after another, by matrix products."""
+    leverages = prepared.leverages
+    rank = prepared.rank
+    block = leverages.block
+    with_rows = block is None  # Otherwise each bundle's rows are fetched when its turn comes.
+    builder = BundledCores(HOST if block is None else block.algebra, prepared.whitener)
+
+    # An unfinished core goes on in the next round, so a small margin is enough.
+    n_deviations = min(leverages.margin, 3)
+    proposals_per_core = rank * (log(rank) + np.euler_gamma + _DEVIATION_PER_RANK * n_deviations)
+    numbers_per_proposal = prepared.problem.pool.n_columns if with_rows else 4
+    max_proposals = 4 * leverages.max_bytes // (8 * numbers_per_proposal)
+    cores: list[Positions] = []
+
+    def count_missing_rows() -> int:
+        n_cores_not_begun = n_draws - len(cores) - 1
+        return n_cores_not_begun * rank + builder.n_missing
+
+    for _ in rounds(count_missing_rows):
+        n_cores = n_draws - len(cores)
+        count = int(min(n_cores * proposals_per_core, max_proposals)) + 1
+        proposals = leverages.propose(count, rng, with_rows=with_rows, exact=False)
+        thresholds = _thresholds(proposals, _ROUNDING_IN_BUNDLES, rng)
+        fetch = partial(_stored_rows, block, proposals)
+        finished = builder.feed(proposals.positions, thresholds, fetch, n_cores)
+        cores.extend(finished)
+        report(len(finished))
+    return cores
+
+
+def _stored_rows(block: Block | None, proposals: Proposals, bundle: slice) -> BackendMatrix:
+    if block is None:
+        return proposals.rows[bundle]
+    return block.fetch(proposals.positions[bundle], None)
+
+
+class BundledCores:
+    """Builds cores from bundles of proposals. An unfinished core goes on at the next `feed`."""
 
     def __init__(self, algebra: Algebra, whitener: Floats) -> None:
-        self._algebra, self._rank = algebra, whitener.shape[1]
-        self._free = self._start = algebra.put(np.ascontiguousarray(whitener.T))
-        self._chosen: list[int] = []
+        self._algebra = algebra
+        self._rank = whitener.shape[1]
+        self._whitening = algebra.put(np.ascontiguousarray(whitener.T))
+        self._unspanned = self._whitening  # (n_missing, d)
+        self._core: list[int] = []
 
     @property
     def n_missing(self) -> int:
-        return self._rank - len(self._chosen)
+        """How many more rows the current core needs."""
+        return self._rank - len(self._core)
 
     def feed(
-        self, positions: Positions, thresholds: Floats, fetch: Callable[[slice], Held], most: int
+        self,
+        positions: Positions,
+        thresholds: Floats,
+        fetch: Callable[[slice], BackendMatrix],
+        max_cores: int,
     ) -> list[Positions]:
-        """The draws that these proposals finish, up to `most`. `fetch` gives their stored rows."""
-        algebra, finished = self._algebra, list[Positions]()
-        for span in spans(len(positions), trials_at_once(self._rank)):
-            parts = algebra.dots(fetch(span), self._free)
+        """Return the cores that these proposals finish. `fetch` gives a bundle's stored rows."""
+        algebra = self._algebra
+        finished: list[Positions] = []
+        for bundle in spans(len(positions), trials_at_once(self._rank)):
+            parts = algebra.dots(fetch(bundle), self._unspanned)
             gram = algebra.get(algebra.dots(parts, parts))
-            taken = eliminate(gram, positions[span], thresholds[span], self.n_missing)[0]
-            self._chosen += positions[span][taken].tolist()
-            if not self.n_missing:
-                finished.append(np.array(self._chosen))
-                self._free, self._chosen = self._start, []
-                if len(finished) == most:
+            accepted, _ = eliminate(gram, positions[bundle], thresholds[bundle], self.n_missing)
+            self._core.extend(positions[bundle][accepted].tolist())
+
+            if self.n_missing == 0:
+                finished.append(np.array(self._core))
+                self._unspanned = self._whitening
+                self._core = []
+                if len(finished) == max_cores:
                     break
-            elif taken.size:
-                self._free = self._without(algebra.get(algebra.take(parts, taken)))
+            elif accepted.size:
+                self._drop_directions(algebra.get(algebra.take(parts, accepted)))
         return finished
 
-    def _without(self, parts: Floats) -> Held:
-        """Householder reflections, I − Y T Yᵀ, turn these onto the first directions, which go."""
-        algebra, (count, n_free) = self._algebra, parts.shape
-        packed, T, _ = lapack.dgeqrt(count, parts.T)
-        Y = np.tril(packed, -1) + np.eye(n_free, count)
-        turned = algebra.product(algebra.put(Y.T), self._free)
-        turned = algebra.product(algebra.put(np.triu(T).T), turned)
-        rest = algebra.take(self._free, np.arange(count, n_free))
-        return algebra.subtract_product(rest, algebra.put(Y[count:].T), turned)
+    def _drop_directions(self, parts: Floats) -> None:
+        """Take the span of k accepted rows out of `_unspanned`, given their parts along it.
 
-
-def finished_draws(
-    start: Floats, most: int, proposals: tuple[Positions, Floats, Floats]
-) -> Positions:
-    """As many draws as the proposals give, up to `most`. `start` whitens a row.
-
-    A draw's length is independent of the rows it ends with, so an unfinished one is dropped.
-    """
-    positions, rows, thresholds = proposals
-    rank, width = len(start), round_up(len(start), 16)
-    padded, free, work = (aligned_zeros(height, width) for height in (rank, width, 3))
-    padded[:, :rank] = start
-    chosen = np.empty(min(most * rank, len(rows)), dtype=np.int64)
-    n_chosen = _accept(padded, rows, thresholds, free, work, chosen)
-    return positions[chosen[: n_chosen - n_chosen % rank]].reshape(-1, rank)
-
-
-@compiled
-def _accept(
-    start: Floats, rows: Floats, thresholds: Floats, free: Floats, work: Floats, chosen: Positions
-) -> int:
-    """``free[:n_free]`` whitens a row and keeps what the rows chosen so far do not span."""
-    rank, width = start.shape
-    parts, row, combined = work[0], work[1], work[2]
-    address, step = np.int64(free.ctypes.data), free.strides[0]
-    n_chosen = n_free = 0
-    for proposal in range(len(rows)):
-        if n_chosen == len(chosen):
-            break
-        if n_free == 0:
-            n_free = rank
-            for i in range(rank):
-                for j in range(width):
-                    free[i, j] = start[i, j]
-        for j in range(rank):
-            row[j] = rows[proposal, j]
-        for i in range(0, n_free, LANES):
-            row_dots(address + i * step, step, rank, work, i)
-        length = 0.0
-        for i in range(n_free):
-            length += parts[i] * parts[i]
-        if not length > thresholds[proposal]:
-            continue
-        chosen[n_chosen] = proposal
-        n_chosen, n_free = n_chosen + 1, n_free - 1
-        # A Householder reflection turns the row onto the last free direction, which is dropped.
-        norm = np.sqrt(length) if parts[n_free] > 0 else -np.sqrt(length)
-        parts[n_free] += norm
-        scale = 1 / (norm * parts[n_free])
-        for j in range(width):
-            combined[j] = 0.0
-        for i in range(n_free + 1):
-            weight = scale * parts[i]
-            for j in range(width):
-                combined[j] += weight * free[i, j]
-        for i in range(n_free):
-            part = parts[i]
-            for j in range(width):
-                free[i, j] -= part * combined[j]
-    return n_chosen
+        Householder reflections, I − Y T Yᵀ, turn those rows onto the first k directions, which go.
+        """
+        algebra = self._algebra
+        n_accepted, n_directions = parts.shape
+        packed, T, _ = lapack.dgeqrt(n_accepted, parts.T)
+        Y = np.tril(packed, -1) + np.eye(n_directions, n_accepted)
+        overlaps = algebra.product(algebra.put(Y.T), self._unspanned)
+        correction = algebra.product(algebra.put(np.triu(T).T), overlaps)
+        remaining = algebra.take(self._unspanned, np.arange(n_accepted, n_directions))
+        remaining_y = algebra.put(Y[n_accepted:].T)
+        self._unspanned = algebra.subtract_product(remaining, remaining_y, correction)
 
 
 def leverage_draws(
     prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, *, spanning: bool
 ) -> tuple[Positions, Floats]:
-    """Rows drawn i.i.d. by leverage, each weighted by 1 / (size · its chance).
+    """Draw rows i.i.d. by leverage, and weigh each by 1 / (size · its chance).
 
-    With `spanning`, d of them are a volume sample instead: leveraged volume sampling
-    (Dereziński, Warmuth and Hsu, arXiv 1802.06749).
+    With `spanning`, d of them are a volume sample instead, which is leveraged volume sampling
+    (Dereziński, Warmuth and Hsu, arXiv 1802.06749). Return the sorted rows and their weights, both
+    as (n_draws, size).
     """
     rank = prepared.coordinates.order
     n_independent = size - rank if spanning else size
-    proposals = prepared.leverages.propose(
-        n_draws * n_independent, rng, with_rows=False, exact=True
-    )
+    count = n_draws * n_independent
+    proposals = prepared.leverages.propose(count, rng, with_rows=False, exact=True)
     rows = proposals.positions.reshape(n_draws, n_independent)
     leverages = proposals.weights.reshape(n_draws, n_independent)
+
     if spanning:
-        cores = spanning_rows(prepared, n_draws, rng, silent)
+        cores = draw_cores(prepared, n_draws, rng, silent)
         whitened = prepared.problem.pool.take(cores.ravel()) @ prepared.whitener
         rows = np.hstack([rows, cores])
         leverages = np.hstack([leverages, squared_norms(whitened).reshape(cores.shape)])
-    order = np.argsort(rows, axis=1, kind="stable")
+
     weights = rank / (size * leverages)
+    order = np.argsort(rows, axis=1, kind="stable")
     return np.take_along_axis(rows, order, axis=1), np.take_along_axis(weights, order, axis=1)

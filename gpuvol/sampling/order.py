@@ -2,63 +2,98 @@
 
 Reverse sampling passes through an exact draw of every size, and its next step depends only on the
 rows that are left. So it can go on from any method's draw, and the last row to go comes first.
+
+Without a ridge, sets below some size have no volume. The rows of that smallest set, the *core*, are
+ordered by the limit of the law as a ridge vanishes.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from gpuvol.host import linalg
-from gpuvol.host.dual import removal_order
+from gpuvol.linalg import factorizations
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.progress import silent
 from gpuvol.sampling.bundles import RowSource, remove_in_bundles
+from gpuvol.sampling.dual import removal_order
 from gpuvol.sampling.plan import Plan
 
-_VANISHING = 1e-14  # the root of a ridge, beside the largest entry
+# The root of the vanishing ridge, beside a largest entry of 1. It is a little above rounding error.
+_VANISHING_ROOT = 1e-14
 
 
 def in_order(plan: Plan, draws: Positions, rng: np.random.Generator) -> Positions:
-    """For the plan's draws, one to a line."""
+    """Reorder each of the plan's (n_draws, size) draws, which are in the caller's numbering."""
     problem = plan.problem
     if draws.shape[1] < 2 or not draws.size:
         return draws
-    rows, places = np.unique(draws - problem.excluded.searchsorted(draws), return_inverse=True)
-    n_bytes = 16 * (len(rows) + len(problem.keep)) * problem.pool.n_columns
-    memory.require(n_bytes, f"ordering {len(rows):,} rows", "ask for fewer, or leave them sorted")
-    values, kept = np.split(problem.pool.take(np.append(rows, problem.keep)), [len(rows)])
-    orders = [_order(plan, values[own], kept, rng) for own in places.reshape(draws.shape)]
+
+    # Each distinct row is read once, however many draws it is in.
+    positions_in_pool = draws - problem.excluded.searchsorted(draws)
+    distinct, indices = np.unique(positions_in_pool, return_inverse=True)
+    n_bytes = 16 * (len(distinct) + len(problem.keep)) * problem.pool.n_columns
+    purpose = f"ordering {len(distinct):,} rows"
+    memory.require(n_bytes, purpose, "ask for fewer, or leave them sorted")
+    values = problem.pool.take(np.append(distinct, problem.keep))
+    drawn_rows, kept_rows = np.split(values, [len(distinct)])
+
+    orders = [
+        _order_of_draw(plan, drawn_rows[draw], kept_rows, rng)
+        for draw in indices.reshape(draws.shape)
+    ]
     return np.take_along_axis(draws, np.array(orders), axis=1)
 
 
-def _order(plan: Plan, rows: Floats, kept: Floats, rng: np.random.Generator) -> Positions:
-    pool, alive = plan.pool_of(np.vstack([rows, kept])), np.arange(len(rows))
-    pool.precision, keep = plan.problem.pool.precision, len(rows) + np.arange(len(kept))
-    problem = replace(plan.problem, pool=pool, keep=keep, excluded=NO_ROWS)
-    prepared = (plan := replace(plan, problem=problem, method="auto")).prepare()
-    least, coordinates = prepared.smallest_size, prepared.coordinates
-    if problem.is_plain:  # beyond the rank, the rows of such a draw are uniform
-        core = plan.draw(prepared, least, 1, rng, silent)[0]
-        removed = [rng.permutation(np.delete(alive, core))]
+def _order_of_draw(
+    plan: Plan, rows: Floats, kept_rows: Floats, rng: np.random.Generator
+) -> Positions:
+    """Remove all of a draw's (size, d) rows, and return their indices from the last to go."""
+    draw_plan = _plan_on_rows(plan, rows, kept_rows)
+    prepared = draw_plan.prepare()
+    core_size = prepared.smallest_size
+    alive = np.arange(len(rows))
+
+    removed: list[Positions] = []
+    if draw_plan.problem.is_plain:
+        # Beyond the rank, the rows of such a draw are uniform.
+        core = draw_plan.draw(prepared, core_size, 1, rng, silent)[0]
+        removed.append(rng.permutation(np.delete(alive, core)))
     else:
-        source, removed = (
-            RowSource.in_place(prepared.problem.pool.as_block(), coordinates.basis),
-            [],
+        coordinates = prepared.coordinates
+        source = RowSource.in_place(prepared.problem.pool.as_block(), coordinates.basis)
+        core = remove_in_bundles(source, coordinates, alive, None, core_size, rng, silent, removed)
+
+    if core_size:
+        unpenalized = plan.problem.penalties == 0
+        core_order = _removal_order_of_core(
+            rows[core][:, unpenalized], kept_rows[:, unpenalized], rng
         )
-        core = remove_in_bundles(source, coordinates, alive, None, least, rng, silent, removed)
-    if least:
-        free = problem.penalties == 0
-        removed.append(core[_with_a_vanishing_ridge(rows[core][:, free], kept[:, free], rng)])
+        removed.append(core[core_order])
     return np.concatenate(removed)[::-1]
 
 
-def _with_a_vanishing_ridge(rows: Floats, kept: Floats, rng: np.random.Generator) -> Positions:
-    """No smaller set has any volume. In the limit, only what the kept rows leave open counts."""
-    if kept.any():
-        spanned = np.linalg.svd(kept / np.abs(kept).max(), full_matrices=False)[2][
-            : linalg.rank(kept)
-        ]
+def _plan_on_rows(plan: Plan, rows: Floats, kept_rows: Floats) -> Plan:
+    """Pose the plan's problem again, with these rows as its only candidates."""
+    pool = plan.pool_of(np.vstack([rows, kept_rows]))
+    pool.precision = plan.problem.pool.precision
+    keep = len(rows) + np.arange(len(kept_rows))
+    problem = replace(plan.problem, pool=pool, keep=keep, excluded=NO_ROWS)
+    return replace(plan, problem=problem, method="auto")
+
+
+def _removal_order_of_core(rows: Floats, kept_rows: Floats, rng: np.random.Generator) -> Positions:
+    """Remove the core's rows under a vanishing ridge, and return their indices as they go.
+
+    In that limit, only the directions that neither a penalty nor a kept row holds count. So the
+    arguments have only the unpenalized columns, and the span of the kept rows is projected out.
+    """
+    if kept_rows.any():
+        _, _, directions = np.linalg.svd(kept_rows / np.abs(kept_rows).max(), full_matrices=False)
+        spanned = directions[: factorizations.rank(kept_rows)]
         rows = rows - rows @ spanned.T @ spanned
-    square = linalg.stack_roots(rows.T / (np.abs(rows).max() or 1.0)).T
-    return removal_order(square, _VANISHING * np.eye(square.shape[1]), 0, rng)
+    largest_entry = np.abs(rows).max() or 1.0
+    # These rows have the same inner products, and no more columns than there are rows.
+    narrow_rows = factorizations.stack_roots(rows.T / largest_entry).T
+    ridge_root = _VANISHING_ROOT * np.eye(narrow_rows.shape[1])
+    return removal_order(narrow_rows, ridge_root, 0, rng)

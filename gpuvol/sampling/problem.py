@@ -5,22 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuvol.host import linalg
+from gpuvol.linalg import factorizations
 from gpuvol.protocol import Pool
-from gpuvol.runtime.arrays import Floats, Positions, others_at
+from gpuvol.runtime import sizes
+from gpuvol.runtime.arrays import Floats, Positions, positions_skipping
 
 
 @dataclass(frozen=True)
 class Problem:
     """Rows to choose from, a penalty λ for each column, and rows that are never removed.
 
-    The kept rows and the penalties form the regularizer, diag(λ) + X_KᵀX_K.
+    The kept rows X_K and the penalties form the *regularizer*, diag(λ) + X_KᵀX_K. The pool's other
+    rows are the *candidates*.
     """
 
     pool: Pool
-    penalties: Floats
-    keep: Positions
-    excluded: Positions  # gone from the pool, but still counted in the caller's numbering
+    penalties: Floats  # (d,)
+    keep: Positions  # Sorted positions in the pool.
+    excluded: Positions  # These are gone from the pool, but count in the caller's numbering.
 
     @property
     def is_plain(self) -> bool:
@@ -31,44 +33,66 @@ class Problem:
     def n_candidates(self) -> int:
         return self.pool.n_rows - len(self.keep)
 
+    def is_small(self, n_draws: int) -> bool:
+        """Say whether plain NumPy, and no compiled kernel, should make so many draws."""
+        return sizes.is_small(self.pool.n_rows, self.pool.n_columns, n_draws)
+
     def candidates(self) -> Positions:
-        everything = np.arange(self.pool.n_rows)
-        return np.delete(everything, self.keep) if self.keep.size else everything
+        """Return a new array with the positions of all rows that are not kept."""
+        all_rows = np.arange(self.pool.n_rows)
+        if not self.keep.size:
+            return all_rows
+        return np.delete(all_rows, self.keep)
 
-    def as_given(self, rows: Positions) -> Positions:
-        """Positions in the pool, as positions in the caller's X."""
-        return others_at(rows, self.excluded) if self.excluded.size else rows
+    def to_caller_positions(self, rows: Positions) -> Positions:
+        """Turn positions in the pool into positions in the caller's X."""
+        if not self.excluded.size:
+            return rows
+        return positions_skipping(rows, self.excluded)
 
-    def for_each_given_row(self, values: Floats) -> Floats:
-        """With 0 for an excluded row."""
-        return np.insert(values, self.excluded - np.arange(len(self.excluded)), 0)
+    def spread_over_caller_rows(self, values: Floats) -> Floats:
+        """Spread a value for each row of the pool over the caller's X, with 0 where excluded."""
+        insert_before = self.excluded - np.arange(len(self.excluded))
+        return np.insert(values, insert_before, 0)
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The law does not change with the coordinates, if the regularizer comes along."""
+    """The *working coordinates*: r combinations of the d columns that are well conditioned.
 
-    basis: Floats | None  # None where the stored columns are well conditioned as they are
-    root: Floats  # of the regularizer, in these coordinates
+    The law does not change with the coordinates, as long as the regularizer changes with them.
+    """
+
+    basis: Floats | None  # (d, r), or None if the stored columns are well conditioned as they are
+    root: Floats  # (any, r), with rootᵀ · root the regularizer in these coordinates
 
     @classmethod
     def as_stored(cls, kept_rows: Floats, penalties: Floats) -> "Coordinates":
-        return cls(None, linalg.stack_roots(kept_rows, linalg.penalty_root(penalties)))
+        """Work in the stored columns themselves."""
+        root = factorizations.stack_roots(kept_rows, factorizations.penalty_root(penalties))
+        return cls(basis=None, root=root)
 
     @property
     def order(self) -> int:
+        """The number r of coordinates, which is the order of every Gram matrix."""
         return self.root.shape[1]
 
     @property
     def rank(self) -> int:
-        """Of XᵀX + diag(λ). Only for a matrix of zeros is it below the order."""
-        return self.order if self.basis is None or self.basis.any() else 0
+        """The rank of XᵀX + diag(λ). Only for a matrix of zeros is it below the order."""
+        is_zero = self.basis is not None and not self.basis.any()
+        return 0 if is_zero else self.order
 
     @cached_property
     def regularizer(self) -> Floats:
-        if np.count_nonzero(self.root, axis=1).max(initial=0) <= 1:
-            return np.diag(np.square(self.root).sum(axis=0))  # a plain ridge needs no product
+        """The (r, r) matrix that is added to the Gram matrix of the candidates alive."""
+        is_diagonal = np.count_nonzero(self.root, axis=1).max(initial=0) <= 1
+        if is_diagonal:  # A plain ridge needs no matrix product.
+            return np.diag(np.square(self.root).sum(axis=0))
         return self.root.T @ self.root
 
     def convert(self, stored_rows: Floats) -> Floats:
-        return stored_rows if self.basis is None else stored_rows @ self.basis
+        """Turn (k, d) rows as they are stored into (k, r) rows in these coordinates."""
+        if self.basis is None:
+            return stored_rows
+        return stored_rows @ self.basis

@@ -5,75 +5,105 @@
         remove i from S with probability ∝ hᵢ
         v = Zxᵢ / √hᵢ,  hⱼ −= (xⱼᵀv)²,  Z += vvᵀ
 
-Many draws advance together, so that one read of X serves them all.
+Many draws advance together, so that one read of X serves them all. From d rows down, `dual` takes
+over.
 """
 
 import numpy as np
 
-from gpuvol.engine.matrix import Matrix
-from gpuvol.engine.regvol_kernels import CpuRemovals
-from gpuvol.host.dual import dual_removals
-from gpuvol.host.linalg import inverse_root
+from gpuvol.cpu_kernels.clocks import new_keys
+from gpuvol.cpu_kernels.plain import PlainMatrix, PlainRemovals
+from gpuvol.linalg.factorizations import inverse_root
 from gpuvol.protocol import Block, Removals
 from gpuvol.runtime.arrays import Floats, Positions, spans
-from gpuvol.runtime.clocks import new_keys
-from gpuvol.runtime.progress import Report, silent
-from gpuvol.sampling.preparation.prepared import Prepared
+from gpuvol.runtime.progress import ProgressCallback, silent
+from gpuvol.runtime.sizes import is_small
+from gpuvol.sampling.dual import dual_removals
+from gpuvol.sampling.prepare import Prepared
 from gpuvol.sampling.problem import Coordinates
 
-_STATE_BYTES = 256 << 20  # for the draws that advance together
-_FEWEST_STEPS_PER_RESTART = 256
-_WORK_PER_CALL = 1 << 28  # multiply-adds between chances to report, or to notice Ctrl-C
+_STATE_BYTES = 256 << 20  # The memory allowed for the draws that advance together.
+_FEWEST_STEPS_PER_RESTART = 256  # A restart costs as much as d steps, and these few drift little.
+_WORK_PER_CALL = 1 << 28  # The multiply-adds between chances to report, or to notice Ctrl-C.
+_WORK_PER_STEP = 256  # What a step costs beyond reading X, in multiply-adds.
 
 
 def regvol(
-    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: Report
+    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: ProgressCallback
 ) -> Positions:
-    problem, coordinates = prepared.problem, prepared.coordinates
-    block, alive = problem.pool.as_block(), np.ones(problem.pool.n_rows, dtype=bool)
+    """Draw by RegVol, and return the sorted rows of each draw, as (n_draws, size)."""
+    problem = prepared.problem
+    coordinates = prepared.coordinates
+    block = problem.pool.as_block()
+    alive = np.ones(problem.pool.n_rows, dtype=bool)
     alive[problem.keep] = False
+
+    # A draw holds a few numbers for each row, and three square matrices.
+    bytes_per_draw = 20 * len(alive) + 24 * coordinates.order**2
     draws = []
-    for group in spans(n_draws, _STATE_BYTES // (20 * len(alive) + 24 * coordinates.order**2)):
-        count = group.stop - group.start
-        removals = block.removals(alive, new_keys(rng, count), coordinates.basis)
+    for group in spans(n_draws, _STATE_BYTES // bytes_per_draw):
+        n_together = group.stop - group.start
+        removals = block.removals(alive, new_keys(rng, n_together), coordinates.basis)
         draws.append(
-            _draw(block, removals, coordinates, problem.n_candidates, size, count, rng, report)
+            _draw(block, removals, coordinates, problem.n_candidates, size, n_together, rng, report)
         )
     return np.concatenate(draws)
 
 
 def regvol_on_rows(rows: Floats, root: Floats, size: int, rng: np.random.Generator) -> Positions:
-    """One draw from a few rows on the host, already in working coordinates."""
-    matrix = Matrix(rows)
-    removals = CpuRemovals(matrix, np.ones(len(rows), dtype=bool), new_keys(rng, 1), None)
-    return _draw(matrix, removals, Coordinates(None, root), len(rows), size, 1, rng, silent)[0]
+    """Make one draw from a few rows on the host, and return its (size,) indices into them.
+
+    The rows and the regularizer's `root` are already in working coordinates.
+    """
+    matrix = PlainMatrix(rows)
+    alive = np.ones(len(rows), dtype=bool)
+    keys = new_keys(rng, 1)
+    removals: Removals
+    # Even for a large pool, NumPy is nearly as quick on these few rows, and compiles nothing.
+    if is_small(*rows.shape):
+        removals = PlainRemovals(matrix, alive, keys, None)
+    else:
+        from gpuvol.cpu_kernels.dense import Matrix
+        from gpuvol.cpu_kernels.regvol import CpuRemovals
+
+        removals = CpuRemovals(Matrix(rows), alive, keys, None)
+    coordinates = Coordinates(basis=None, root=root)
+    draws = _draw(matrix, removals, coordinates, len(rows), size, 1, rng, silent)
+    return draws[0]
 
 
 def _draw(
-    block: Block | Matrix,
+    block: Block | PlainMatrix,
     removals: Removals,
     coordinates: Coordinates,
     n_alive: int,
     size: int,
     n_draws: int,
     rng: np.random.Generator,
-    report: Report,
+    report: ProgressCallback,
 ) -> Positions:
+    """Take the draws of `removals` from `n_alive` rows down to `size`, as (n_draws, size)."""
+    n_rows, n_columns = block.shape
     stop = max(size, coordinates.order)
-    share = n_draws / max(n_alive - stop, 1)
-    steps_per_call = _WORK_PER_CALL // (n_draws * (block.shape[0] * block.shape[1] + 256))
+    progress_per_step = n_draws / max(n_alive - stop, 1)
+    steps_per_call = _WORK_PER_CALL // (n_draws * (n_rows * n_columns + _WORK_PER_STEP))
+
     while n_alive > stop:
         # h and Z drift, so they are rebuilt from the rows whenever a quarter of them has gone.
         grams = removals.grams() + coordinates.regularizer
         removals.restart(np.array([inverse_root(gram) for gram in grams]))
-        phase = range(max(n_alive - max(n_alive // 4, _FEWEST_STEPS_PER_RESTART), stop), n_alive)
-        for span in spans(len(phase), steps_per_call):
-            removals.remove(phase[span])
-            report(share * len(phase[span]))
-        n_alive = phase.start
-    draws = removals.survivors()
+        n_steps = max(n_alive // 4, _FEWEST_STEPS_PER_RESTART)
+        n_left = max(n_alive - n_steps, stop)
+        steps = range(n_left, n_alive)  # These only select random numbers, and must not repeat.
+        for span in spans(len(steps), steps_per_call):
+            removals.remove(steps[span])
+            report(progress_per_step * len(steps[span]))
+        n_alive = n_left
+
+    survivors = removals.survivors()
     if n_alive == size:
-        return draws
-    rows = coordinates.convert(block.take(draws.ravel())).reshape(n_draws, n_alive, -1)
-    chosen = [dual_removals(own, coordinates.root, size, rng) for own in rows]
-    return np.take_along_axis(draws, np.array(chosen), axis=1)
+        return survivors
+    values = coordinates.convert(block.take(survivors.ravel()))
+    rows_of_draws = values.reshape(n_draws, n_alive, -1)
+    chosen = [dual_removals(rows, coordinates.root, size, rng) for rows in rows_of_draws]
+    return np.take_along_axis(survivors, np.array(chosen), axis=1)

@@ -1,144 +1,206 @@
-"""FastRegVol as the paper gives it, O(n d²): one trial at a time, compiled, on the CPU.
+"""FastRegVol as the paper gives it, O(n d²): one trial at a time, on the CPU.
 
-while |S| > max(s, 2d):
-    pick i uniformly from S;  hᵢ = 1 − xᵢᵀZxᵢ
-    with probability hᵢ:  remove i from S,  Z += Zxᵢ xᵢᵀZ / hᵢ
-finish with RegVol
+    while |S| > max(s, 2d):                                     Trials, PlainTrials
+        pick i uniformly from S;  hᵢ = 1 − xᵢᵀZxᵢ
+        with probability hᵢ:  remove i from S,  Z += Zxᵢ xᵢᵀZ / hᵢ
+    finish with RegVol                                          regvol_on_rows
+
+This is rejection sampling, so each removal is in proportion to h, as in RegVol. The leverages sum
+to at most d, so above 2d rows at least half of the trials succeed.
 """
 
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
-from gpuvol.engine.matrix import Matrix
-from gpuvol.engine.panels import aligned_zeros
-from gpuvol.engine.simd import LANES, prefetch
-from gpuvol.engine.source import Source, load_in_basis, prefetch_row, row_basis
-from gpuvol.engine.tiles import update_and_multiply
-from gpuvol.host.linalg import inverse_root
-from gpuvol.runtime.arrays import Floats, Positions, round_up, spans
-from gpuvol.runtime.clocks import H_MIN, new_key, uniform
-from gpuvol.runtime.jit import compiled
-from gpuvol.runtime.progress import Report, silent
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from gpuvol.cpu_kernels.clocks import (
+    H_MIN,
+    MAX_FAILURES,
+    PICK_STREAM,
+    VERDICT_STREAM,
+    new_key,
+    uniforms,
+)
+from gpuvol.cpu_kernels.plain import PlainMatrix, in_basis
+from gpuvol.linalg.factorizations import inverse_root
+from gpuvol.runtime.arrays import Floats, Positions, spans
+from gpuvol.runtime.progress import ProgressCallback, silent
 from gpuvol.runtime.wording import ROWS_CHANGED
-from gpuvol.sampling.preparation.prepared import Prepared
+from gpuvol.sampling.prepare import Prepared
 from gpuvol.sampling.problem import Coordinates
 from gpuvol.sampling.regvol import regvol_on_rows
 
+if TYPE_CHECKING:  # These import Numba, which a small problem does without.
+    from gpuvol.cpu_kernels.dense import Matrix
+    from gpuvol.cpu_kernels.trials import Trials
+
+# The rounding in Z grows as the rows' Gram matrix shrinks. So Z is rebuilt when the rows alive have
+# fallen by this factor, and by at least this many.
 _SHRINK_PER_RESTART = 32
 _FEWEST_STEPS_PER_RESTART = 4096
-_WORK_PER_CALL = 1 << 27
-_LOOKAHEAD = 4  # trials
-_PICKS, _VERDICTS = 0, 1  # random streams
-_X, _Z_TIMES_X, _V = 1, 2, 3  # lines of the workspace
-_MOST_FAILURES = 100_000  # in a row, where each trial succeeds at least half the time
+
+_WORK_PER_CALL = 1 << 28  # The multiply-adds between chances to report, or to notice Ctrl-C.
+_OVERHEAD_COLUMNS = 16  # Picking and loading a row cost about as much as this many more columns.
+
+# These two are for `PlainTrials`, and change only its speed.
+_TRIALS_PER_RUN = 64
+_NUMBERS_AT_ONCE = 4096
 
 
 def sequential(
-    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: Report
+    prepared: Prepared, size: int, n_draws: int, rng: np.random.Generator, report: ProgressCallback
 ) -> Positions:
-    problem, coordinates = prepared.problem, prepared.coordinates
-    matrix = Matrix(problem.pool.as_block().on_host())
-    root = prepared.whitener if coordinates.basis is None else np.eye(coordinates.order)
+    """Draw one trial at a time, and return the sorted rows of each draw, as (n_draws, size)."""
+    problem = prepared.problem
+    rows = problem.pool.as_block().on_host()
+    matrix = _matrix_of(rows, small=problem.is_small(n_draws))
+    root_of_z = prepared.root_of_z
     draws = [
-        _draw(matrix, coordinates, problem.candidates(), root, size, rng, report)
+        _draw(matrix, prepared.coordinates, problem.candidates(), root_of_z, size, rng, report)
         for _ in range(n_draws)
     ]
     return np.array(draws)
 
 
 def sequential_on_rows(
-    rows: Floats, root: Floats, size: int, rng: np.random.Generator
+    rows: Floats, root: Floats, size: int, rng: np.random.Generator, *, small: bool
 ) -> Positions:
-    """One draw from a few rows on the host, already in working coordinates."""
-    return _draw(
-        Matrix(rows), Coordinates(None, root), np.arange(len(rows)), None, size, rng, silent
-    )
+    """Make one draw from a few rows on the host, and return its (size,) indices into them.
+
+    The rows and the regularizer's `root` are already in working coordinates.
+    """
+    coordinates = Coordinates(basis=None, root=root)
+    alive = np.arange(len(rows))
+    return _draw(_matrix_of(rows, small=small), coordinates, alive, None, size, rng, silent)
+
+
+def _matrix_of(rows: NDArray[Any], *, small: bool) -> "PlainMatrix | Matrix":
+    if small:
+        return PlainMatrix(rows)
+    from gpuvol.cpu_kernels.dense import Matrix
+
+    return Matrix(rows)
+
+
+def _begin_trials(
+    matrix: "PlainMatrix | Matrix", basis: Floats | None, alive: Positions, Z: Floats, key: int
+) -> "PlainTrials | Trials":
+    if isinstance(matrix, PlainMatrix):
+        return PlainTrials(matrix, basis, alive, Z, key)
+    from gpuvol.cpu_kernels.trials import Trials
+
+    return Trials(matrix, basis, alive, Z, key)
 
 
 def _draw(
-    matrix: Matrix,
+    matrix: "PlainMatrix | Matrix",
     coordinates: Coordinates,
     alive: Positions,
     root_of_z: Floats | None,
     size: int,
     rng: np.random.Generator,
-    report: Report,
+    report: ProgressCallback,
 ) -> Positions:
+    """Return the `size` rows of `alive` that stay. `root_of_z` is T with T Tᵀ = Z, if known."""
     stop = max(size, 2 * coordinates.order)
-    share = 1 / max(len(alive) - stop, 1)
+    progress_per_step = 1 / max(len(alive) - stop, 1)
+    steps_per_call = _WORK_PER_CALL // (matrix.shape[1] + _OVERHEAD_COLUMNS) ** 2
+
     while len(alive) > stop:
         if root_of_z is None:
             gram = matrix.grams([alive], coordinates.basis)[0]
             root_of_z = inverse_root(gram + coordinates.regularizer)
-        trials = Trials(matrix, coordinates.basis, alive, root_of_z @ root_of_z.T, new_key(rng))
-        # The rounding in Z grows as the rows' Gram matrix shrinks, so Z is rebuilt now and then.
-        target = min(len(alive) // _SHRINK_PER_RESTART, len(alive) - _FEWEST_STEPS_PER_RESTART)
-        for span in spans(len(alive) - max(target, stop), _WORK_PER_CALL // matrix.row_work):
-            trials.remove(span.stop - span.start)
-            report(share * (span.stop - span.start))
-        alive, root_of_z = np.sort(trials.alive), None
+        Z = root_of_z @ root_of_z.T
+        trials = _begin_trials(matrix, coordinates.basis, alive, Z, new_key(rng))
+        restart_at = min(len(alive) // _SHRINK_PER_RESTART, len(alive) - _FEWEST_STEPS_PER_RESTART)
+        for span in spans(len(alive) - max(restart_at, stop), steps_per_call):
+            n_steps = span.stop - span.start
+            trials.remove(n_steps)
+            report(progress_per_step * n_steps)
+        alive = np.sort(trials.alive)
+        root_of_z = None
+
     if len(alive) == size:
         return alive
-    return alive[
-        regvol_on_rows(coordinates.convert(matrix.take(alive)), coordinates.root, size, rng)
-    ]
+    rows = coordinates.convert(matrix.take(alive))
+    return alive[regvol_on_rows(rows, coordinates.root, size, rng)]
 
 
-class Trials:
-    """One draw in progress. Shuffles the `alive` it is given."""
+class PlainTrials:
+    """The state of one draw between two rebuildings of Z, in plain NumPy.
+
+    Nearly every trial removes its row. So the picks of a run of trials are made as if all would,
+    and the run is cut short after the first that does not. `cpu_kernels.trials.Trials` makes the
+    same trials one by one.
+    """
 
     def __init__(
-        self, matrix: Matrix, basis: Floats | None, alive: Positions, Z: Floats, key: int
+        self, matrix: PlainMatrix, basis: Floats | None, alive: Positions, Z: Floats, key: int
     ) -> None:
-        self.alive = alive
-        self._matrix, self._basis, self._key, self._n_trials = matrix, row_basis(basis), key, 0
-        self._Z = aligned_zeros(round_up(len(Z), LANES), round_up(len(Z), LANES))
-        self._Z[: len(Z), : len(Z)] = Z
-        self._work = aligned_zeros(4, round_up(matrix.array.shape[1], LANES))
+        self._rows = in_basis(matrix.array, basis)
+        self._alive: list[int] = alive.tolist()
+        self._Z = Z
+        self._key = key
+        self._n_trials = 0
+        self._picks = np.empty(0)  # These are the random numbers of the coming trials.
+        self._verdicts = np.empty(0)
+
+    @property
+    def alive(self) -> Positions:
+        return np.array(self._alive, dtype=np.int64)
 
     def remove(self, count: int) -> None:
-        stop = len(self.alive) - count
-        source, basis, key = self._matrix.source, self._basis, self._key
-        self._n_trials = _run_trials(
-            source, basis, self.alive, stop, self._Z, self._work, key, self._n_trials
-        )
-        if self._n_trials < 0:
-            raise ValueError(ROWS_CHANGED)
-        self.alive = self.alive[:stop]
+        """Make trials until `count` more rows are gone."""
+        stop = len(self._alive) - count
+        n_failures = 0
+        while len(self._alive) > stop:
+            n_removed = self._run(min(len(self._alive) - stop, _TRIALS_PER_RUN))
+            n_failures = 0 if n_removed else n_failures + 1
+            if n_failures > MAX_FAILURES:
+                raise ValueError(ROWS_CHANGED)
 
+    def _run(self, length: int) -> int:
+        """Make up to `length` trials, until one fails, and return how many rows they remove."""
+        if len(self._picks) < length:
+            trials = self._n_trials + np.arange(_NUMBERS_AT_ONCE)
+            self._picks = uniforms(self._key, PICK_STREAM, trials)
+            self._verdicts = np.maximum(uniforms(self._key, VERDICT_STREAM, trials), H_MIN)
 
-@compiled
-def _run_trials(
-    source: Source,
-    basis: Floats,
-    alive: Positions,
-    stop: int,
-    Z: Floats,
-    work: Floats,
-    key: int,
-    trial: int,
-) -> int:
-    x, z, v = work[_X], work[_Z_TIMES_X], work[_V]
-    n_alive, failures = len(alive), 0
-    while n_alive > stop:
-        # Nearly every trial removes a row, so the coming picks can be guessed and fetched.
-        slot = int(uniform(key, _PICKS, trial + 2 * _LOOKAHEAD) * (n_alive - 2 * _LOOKAHEAD))
-        prefetch(np.int64(alive.ctypes.data) + 8 * slot)
-        slot = int(uniform(key, _PICKS, trial + _LOOKAHEAD) * max(n_alive - _LOOKAHEAD, 0))
-        prefetch_row(source, alive[slot])
+        # Each pick is taken out of the list, and the last row fills its slot.
+        alive = self._alive
+        slots = (self._picks[:length] * (len(alive) - np.arange(length))).astype(int).tolist()
+        picked = []
+        for slot in slots:
+            picked.append(alive[slot])
+            alive[slot] = alive[-1]
+            alive.pop()
+        n_removed = self._remove_until_failure(self._rows[picked], self._verdicts[:length])
 
-        slot = int(uniform(key, _PICKS, trial) * n_alive)
-        load_in_basis(source, alive[slot], basis, work)
-        for i in range(0, len(Z), LANES):  # one sweep of Z also applies the last trial's update
-            update_and_multiply(Z, i, work, _X, _Z_TIMES_X, _V)
-        h, scale = 1.0, 0.0
-        for i in range(len(Z)):
-            h -= x[i] * z[i]
-        if h > H_MIN and uniform(key, _VERDICTS, trial) < h:
-            n_alive, failures, scale = n_alive - 1, 0, 1 / np.sqrt(h)
-            alive[slot] = alive[n_alive]
-        for i in range(len(Z)):
-            v[i] = scale * z[i]
-        trial, failures = trial + 1, failures + 1
-        if failures > _MOST_FAILURES:
-            return -1
-    return trial
+        # The picks from the failed one on are undone, the last first.
+        for trial in reversed(range(n_removed, length)):
+            alive.append(picked[trial])
+            slot = slots[trial]
+            alive[slot], alive[-1] = alive[-1], alive[slot]
+
+        n_made = min(n_removed + 1, length)
+        self._n_trials += n_made
+        self._picks = self._picks[n_made:]
+        self._verdicts = self._verdicts[n_made:]
+        return n_removed
+
+    def _remove_until_failure(self, X: Floats, thresholds: Floats) -> int:
+        """Take rows out of Z in turn while each one's h is above its threshold, and count them."""
+        XZ = X @ self._Z
+        # With RᵀR = I − X Z Xᵀ, the square of R[i, i] is row i's h once the earlier rows are gone.
+        R, failed_at = lapack.dpotrf(np.eye(len(X)) - XZ @ X.T, clean=False)
+        n_factored = failed_at - 1 if failed_at else len(X)
+        h = np.square(R.diagonal()[:n_factored])
+        is_removed = h > thresholds[:n_factored]
+        n_removed = n_factored if is_removed.all() else int(is_removed.argmin())
+        if n_removed:
+            # By Woodbury's identity, Z gains VᵀV, where V = R⁻ᵀ X Z over the rows removed.
+            V, _ = lapack.dtrtrs(R[:n_removed, :n_removed], XZ[:n_removed], trans=True)
+            self._Z = self._Z + V.T @ V
+        return n_removed

@@ -1,0 +1,243 @@
+"""The rows' leverages, and *proposals*: rows drawn independently in proportion to them.
+
+`Leverages` is what forward sampling and leverage sampling ask for. `LeveragesInPlace` implements it
+for a pool that is one block, and `LeveragesByPass` for a pool that can only be read in passes.
+
+A *panel* is a few consecutive rows, and an *envelope* bounds each panel's summed leverage.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from math import ceil, sqrt
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpuvol.cpu_kernels.clocks import new_key
+from gpuvol.protocol import Block, Envelope, Pool, Weights
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.memory import BLOCK_BYTES
+from gpuvol.runtime.wording import ROWS_CHANGED
+
+# Each round gains something at least half the time, so this many idle ones on end never happen.
+_MAX_IDLE_ROUNDS = 100
+_MAX_PASSES = 3  # A pass falls short of its count only by 8 standard deviations.
+
+
+class Proposals(NamedTuple):
+    """k rows that were drawn independently, in random order."""
+
+    positions: Positions  # (k,)
+    weights: Floats  # (k,), the leverages, or the upper bounds by which the rows were drawn instead
+    rows: Floats  # (k, d) as stored, or (k, 0) unless they were asked for
+
+
+def rounds(count_missing: Callable[[], int]) -> Iterator[int]:
+    """Drive a rejection loop: yield how much is missing, until nothing is.
+
+    Raise ValueError if the loop stalls, which it does only if X has changed.
+    """
+    n_missing = count_missing()
+    n_idle_rounds = 0
+    while n_missing > 0:
+        yield n_missing
+        n_missing_before = n_missing
+        n_missing = count_missing()
+        n_idle_rounds = n_idle_rounds + 1 if n_missing == n_missing_before else 0
+        if n_idle_rounds > _MAX_IDLE_ROUNDS:
+            raise ValueError(ROWS_CHANGED)
+
+
+class Leverages(Protocol):
+    """The leverages of a pool. Whatever this remembers saves time, and never changes a result."""
+
+    margin: float  # It is worth asking for this many standard deviations more than are expected.
+    max_bytes: int  # No more than this should be asked for in one call of `propose`.
+
+    @property
+    def block(self) -> Block | None:
+        """A block from which rows can be fetched at no extra cost, if there is one."""
+
+    @property
+    def of_all_rows(self) -> Floats:
+        """The leverage of each row, as (n,). The caller must not change this array."""
+
+    def propose(
+        self, count: int, rng: np.random.Generator, *, with_rows: bool, exact: bool
+    ) -> Proposals:
+        """Draw `count` rows in proportion to leverage.
+
+        Unless `exact`, upper bounds may stand in for the leverages, with more rows to match.
+        """
+
+
+class LeveragesInPlace:
+    """`Leverages` for a pool that is one block. `may_bound` allows upper bounds in float32."""
+
+    # Asking again is cheap.
+    margin = 1.0
+    max_bytes = BLOCK_BYTES // 2
+
+    def __init__(
+        self, block: Block, whitener: Floats, envelope: Envelope | None, *, may_bound: bool
+    ) -> None:
+        self.block = block
+        self.envelope = envelope
+        self._whitener = whitener
+        self._rank = whitener.shape[1]  # The leverages sum to this, or with a ridge to less.
+        self._may_bound = may_bound
+        self._n_computed = 0  # This counts the leverages computed so far, with repeats.
+        self._weights: dict[bool, Weights] = {}  # The key says whether they are exact.
+
+    @cached_property
+    def of_all_rows(self) -> Floats:
+        self._n_computed += self.block.shape[0]
+        return self.block.leverages(self._whitener)
+
+    def propose(
+        self, count: int, rng: np.random.Generator, *, with_rows: bool, exact: bool
+    ) -> Proposals:
+        """Draw under the envelope if few rows are wanted, and otherwise weigh every row."""
+        envelope = self.envelope
+        if envelope is not None and self._is_worth_using(envelope, count):
+            rows, weights = self._draw_under(envelope, count, rng)
+        else:
+            rows, weights = self._draw_from_all(count, rng, exact=exact or not self._may_bound)
+        return _proposals_of(self.block, rows, weights, with_rows)
+
+    def _is_worth_using(self, envelope: Envelope, count: int) -> bool:
+        """Say whether rejection would try fewer panels than a pass over all of them reads."""
+        expected_tries = count * envelope.running[-1] / self._rank
+        return bool(0 < expected_tries < len(envelope.running))
+
+    def _draw_from_all(
+        self, count: int, rng: np.random.Generator, *, exact: bool
+    ) -> tuple[Positions, Floats]:
+        """Draw rows by a weight for every row, and return them with their weights."""
+        if exact not in self._weights:
+            self._weights[exact] = self.block.weights(self._whitener, exact=exact)
+        weights = self._weights[exact]
+        if not exact and self._rank < weights.total < np.inf:
+            count = round(count * weights.total / self._rank)  # Looser bounds fail more often.
+        return _draw_by_weight(weights, count, rng)
+
+    def _draw_under(
+        self, envelope: Envelope, count: int, rng: np.random.Generator
+    ) -> tuple[Positions, Floats]:
+        """Draw rows by rejection, reading only the panels tried. Return them and their leverages.
+
+        A uniform point under a panel's bound falls in one of its rows' leverages, or beyond all.
+        """
+        total = envelope.running[-1]
+        positions: list[int] = []
+        leverages: list[float] = []
+        for n_missing in rounds(lambda: count - len(positions)):
+            n_tries = ceil((n_missing + sqrt(n_missing)) * total / self._rank)
+            points = rng.random(n_tries) * total
+            panels = envelope.running.searchsorted(points, side="right")
+            depths = envelope.running[panels] - points  # How far each point is into its panel.
+
+            rows = panels[:, None] * envelope.height + np.arange(envelope.height)
+            exists = rows < self.block.shape[0]  # The last panel may be short.
+            row_leverages = np.zeros(rows.shape)
+            row_leverages[exists] = self._of_rows(rows[exists])
+
+            places = np.count_nonzero(row_leverages.cumsum(axis=1) < depths[:, None], axis=1)
+            hits = np.flatnonzero(places < envelope.height)
+            positions.extend(rows[hits, places[hits]].tolist())
+            leverages.extend(row_leverages[hits, places[hits]].tolist())
+        return np.array(positions[:count]), np.array(leverages[:count])
+
+    def _of_rows(self, rows: Positions) -> Floats:
+        """Return these rows' leverages. Once n have been computed, all n are remembered."""
+        self._n_computed += len(rows)
+        if self._n_computed < self.block.shape[0]:
+            return self.block.leverages(self._whitener, rows)
+        return self.of_all_rows[rows]
+
+
+class LeveragesByPass:
+    """`Leverages` for a pool in many blocks. `may_bound` allows upper bounds in float32."""
+
+    # Asking again takes a whole pass.
+    margin = 24.0
+    max_bytes = 4 * BLOCK_BYTES
+
+    block = None
+
+    def __init__(self, pool: Pool, whitener: Floats, *, may_bound: bool) -> None:
+        self._pool = pool
+        self._whitener = whitener
+        self._may_bound = may_bound
+
+    @cached_property
+    def of_all_rows(self) -> Floats:
+        whitener = self._whitener  # The function below may be pickled, so it must not hold `self`.
+        by_block = self._pool.fold(lambda block: [block.leverages(whitener)], operator.add)
+        return np.concatenate(by_block)
+
+    def propose(
+        self, count: int, rng: np.random.Generator, *, with_rows: bool, exact: bool
+    ) -> Proposals:
+        """Draw a Poisson number of rows from each block, and shuffle them together.
+
+        That gives an i.i.d. sequence in one pass, and no block needs the others' total leverage.
+        """
+        mean_count = count + 8 * sqrt(count) + 32
+        rate = mean_count / self._whitener.shape[1]
+        exact_weights = exact or not self._may_bound
+        for _ in range(_MAX_PASSES):
+            key = new_key(rng)
+            draw = partial(_draw_poisson, self._whitener, rate, key, with_rows, exact_weights)
+            drawn = self._pool.fold(draw, _join)
+            if len(drawn.positions) < count:
+                continue
+            order = rng.permutation(len(drawn.positions))
+            if exact:
+                order = order[:count]
+            return Proposals(
+                positions=drawn.positions[order],
+                weights=drawn.weights[order],
+                rows=drawn.rows[order],
+            )
+        raise ValueError(ROWS_CHANGED)
+
+
+def _draw_poisson(
+    whitener: Floats, rate: float, key: int, with_rows: bool, exact: bool, block: Block
+) -> Proposals:
+    """Draw each row of the block a Poisson number of times, with mean `rate` times its weight."""
+    rng = np.random.default_rng([key, block.start])
+    weights = block.weights(whitener, exact=exact)
+    count = rng.poisson(rate * weights.total)
+    rows, row_weights = _draw_by_weight(weights, count, rng)
+    return _proposals_of(block, rows, row_weights, with_rows)
+
+
+def _join(earlier: Proposals, later: Proposals) -> Proposals:
+    return Proposals(
+        positions=np.concatenate([earlier.positions, later.positions]),
+        weights=np.concatenate([earlier.weights, later.weights]),
+        rows=np.concatenate([earlier.rows, later.rows]),
+    )
+
+
+def _draw_by_weight(
+    weights: Weights, count: int, rng: np.random.Generator
+) -> tuple[Positions, Floats]:
+    """Draw `count` rows of a block independently, and return them with their weights."""
+    if not count:
+        return NO_ROWS, np.empty(0)
+    if not 0 < weights.total < np.inf:
+        raise ValueError(ROWS_CHANGED)
+    # Sorted points are quick to look up, and a shuffle then makes the order random again.
+    points = np.sort(rng.random(count)) * weights.total
+    rows, row_weights = weights.at(points)
+    order = rng.permutation(count)
+    return rows[order], row_weights[order]
+
+
+def _proposals_of(block: Block, rows: Positions, weights: Floats, with_rows: bool) -> Proposals:
+    values = block.take(rows) if with_rows else np.empty((len(rows), 0))
+    return Proposals(positions=block.start + rows, weights=weights, rows=values)

@@ -1,1 +1,0 @@
-"""What is read from a pool before any draw. Start at `prepared`."""
