@@ -1,4 +1,8 @@
-"""Turn arguments into plain arrays and numbers, or say what is wrong with them."""
+"""Turn arguments into plain arrays and numbers, or say what is wrong with them.
+
+Most functions are named after what they accept, and raise TypeError or ValueError otherwise.
+`name` is what the message calls the argument.
+"""
 
 import numbers
 import sys
@@ -8,25 +12,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.inputs.kinds import is_on_gpu, unwrapped
+from gpuvol.inputs.libraries import is_on_gpu, unwrapped
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.wording import some_of
 
+_MAX_LISTED_ROWS = 20  # A message lists this many rows without a label, and counts the rest.
+
 
 def real_dtype(dtype: np.dtype[Any], name: str) -> None:
+    """Accept floats, integers and booleans."""
     if dtype.kind == "c":
         raise TypeError(
             f"{name} is complex; pass real numbers, such as its real and imaginary parts"
         )
     is_small_float = dtype.kind == "V" and np.can_cast(dtype, np.float32)  # such as bfloat16
     if dtype.kind not in "fiub" and not is_small_float:
-        found = "text" if dtype.kind in "SUT" else f"{dtype} values"
-        raise TypeError(f"{name} holds {found}; convert it to numbers first")
+        contents = "text" if dtype.kind in "SUT" else f"{dtype} values"
+        raise TypeError(f"{name} holds {contents}; convert it to numbers first")
 
 
 def unmasked(values: Any) -> Any:
-    """A masked entry is a blank, and what lies under the mask is never read."""
+    """Put NaN for the masked entries of a masked array. Other values are returned as they are."""
     if not isinstance(values, np.ma.MaskedArray):
         return values
     if not np.ma.is_masked(values):
@@ -35,8 +42,9 @@ def unmasked(values: Any) -> Any:
 
 
 def on_host(values: Any, name: str = "y") -> NDArray[Any]:
-    """With NaN for a blank; the caller's own memory wherever possible."""
-    if is_on_gpu(values := unmasked(unwrapped(values))):
+    """Return a NumPy array with NaN for each blank, in the caller's memory wherever possible."""
+    values = unmasked(unwrapped(values))
+    if is_on_gpu(values):
         from gpuvol.backends.cuda.device import to_host
 
         values = to_host(values)
@@ -44,13 +52,16 @@ def on_host(values: Any, name: str = "y") -> NDArray[Any]:
         array = np.asarray(values)
     except ValueError:
         raise ValueError(f"{name} is ragged; give every row the same length") from None
-    if array.dtype == object and (pandas := sys.modules.get("pandas")):  # whose NA is no number
+    pandas = sys.modules.get("pandas")
+    if array.dtype == object and pandas is not None:  # pandas.NA cannot be converted to a float.
         return np.where(pandas.isna(array), np.nan, array)
     return array
 
 
 def real_array(values: Any, name: str) -> NDArray[Any]:
+    """Return a host array of real numbers, which keeps its dtype unless it held objects."""
     array = on_host(values, name)
+    # Text is never converted, even if it spells a number.
     if array.dtype == object and not any(isinstance(entry, str | bytes) for entry in array.flat):
         try:
             array = array.astype(np.float64)
@@ -61,28 +72,57 @@ def real_array(values: Any, name: str) -> NDArray[Any]:
 
 
 def finite_array(values: Any, name: str) -> Floats:
+    """Return a float64 copy of numbers that have no NaN or infinity among them."""
     array = real_array(values, name).astype(np.float64)
     if not np.isfinite(array).all():
-        place = [int(index) for index in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]]
+        is_finite = np.isfinite(np.atleast_1d(array))
+        place = np.argwhere(~is_finite)[0].tolist()
         raise ValueError(f"{name} has NaN or infinity at {place}; give a finite number there")
     return array
 
 
-def failed_labels(labels: Floats, rows: Positions) -> list[str]:
-    """A label that is NaN costs only itself, and gives a warning. `rows` has the leading axes."""
-    if np.isinf(labels).any():
-        row = rows[tuple(np.argwhere(np.isinf(labels))[0, : rows.ndim])]
+def one_number(value: Any, name: str) -> float:
+    """Accept a finite number from 0 up."""
+    number = finite_array(value, name)
+    if number.shape or number < 0:
+        raise ValueError(f"{name} must be one number from 0 up, not {number}")
+    return float(number)
+
+
+def refuse_infinite_labels(labels: Floats, rows: Positions) -> None:
+    """Raise at the first infinite label. The shapes are as in `failed_labels`."""
+    is_infinite = np.isinf(labels)
+    if is_infinite.any():
+        place = np.argwhere(is_infinite)[0]
+        row = rows[tuple(place[: rows.ndim])]
         raise ValueError(f"the label of row {row} is infinity; give a number, or NaN for no label")
-    if not (blank := np.isnan(labels)).any():
+
+
+def failed_labels(labels: Floats, rows: Positions, advice: str = "") -> list[str]:
+    """Return a warning about any labels that are NaN, which a fit leaves out.
+
+    `rows` is (size,) or (n_draws, size). `labels` has the same shape, or one more axis for several
+    targets. Refuse an infinite label, and a draw that has no label at all for some target. Any
+    `advice` ends the message.
+    """
+    refuse_infinite_labels(labels, rows)
+    is_blank = np.isnan(labels)
+    if not is_blank.any():
         return []
-    failed = np.unique(rows[blank.reshape(*rows.shape, -1).any(axis=-1)]).tolist()
-    listed = f"row {failed[0]}" if len(failed) == 1 else f"rows {some_of(failed, 20)}"
-    if blank.all(axis=rows.ndim - 1).any():
-        raise ValueError(f"the labels of {listed} are NaN, which leaves none; give some a number")
-    return [f"no label (NaN) for {listed}; fitted on the rest"]
+    row_has_blank = is_blank.reshape(*rows.shape, -1).any(axis=-1)
+    failed = np.unique(rows[row_has_blank]).tolist()
+    noun = "row" if len(failed) == 1 else "rows"
+    listed = f"{noun} {some_of(failed, _MAX_LISTED_ROWS)}"
+    has_no_labels = is_blank.all(axis=rows.ndim - 1)
+    if has_no_labels.any():
+        raise ValueError(
+            f"the labels of {listed} are NaN, which leaves none; give some a number{advice}"
+        )
+    return [f"no label (NaN) for {listed}; fitted on the rest{advice}"]
 
 
 def matrix_shape(shape: tuple[Any, ...]) -> None:
+    """Accept a 2-D shape with at least one row and one column."""
     if len(shape) != 2:
         cure = "use X.reshape(-1, 1) for one column" if len(shape) == 1 else "reshape it"
         raise ValueError(f"X must be 2-D, rows by columns, but has shape {shape}; {cure}")
@@ -92,6 +132,7 @@ def matrix_shape(shape: tuple[Any, ...]) -> None:
 
 
 def count(value: Any, name: str) -> int:
+    """Accept an integer from 0 up, but not a boolean."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}; pass a whole count as an int")
     if value < 0:
@@ -100,20 +141,26 @@ def count(value: Any, name: str) -> int:
 
 
 def draw_count(n_draws: Any, size: int, bytes_each: int = 24) -> int:
-    """1 for None. Refused if the rows would not fit in memory."""
-    wanted = 1 if n_draws is None else count(n_draws, "n_draws")
-    purpose = f"making {wanted:,} draws of {size:,} rows"
-    memory.require(bytes_each * wanted * max(size, 1), purpose, "ask for fewer at a time")
-    return wanted
+    """Return the number of draws, which is 1 for None, or raise if they exceed memory.
+
+    Each drawn row takes `bytes_each`. The default allows for three copies of its position.
+    """
+    number = 1 if n_draws is None else count(n_draws, "n_draws")
+    n_bytes = bytes_each * number * max(size, 1)
+    purpose = f"making {number:,} draws of {size:,} rows"
+    memory.require(n_bytes, purpose, "ask for fewer at a time")
+    return number
 
 
 def one_of(value: Any, choices: Collection[str], name: str) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}")
     return value
 
 
 def penalties(lam: Any, n_columns: int) -> Floats:
+    """Return λ for each column, as (d,), from one number or from one for each."""
     if lam is None:
         raise TypeError("lam must be a number, not None; use 0 for no regularization")
     values = finite_array(lam, "lam")
@@ -129,9 +176,12 @@ def penalties(lam: Any, n_columns: int) -> Floats:
 
 
 def positions(values: Any, n_rows: int, name: str) -> Positions:
+    """Accept an array of any shape, or a set, of integers from 0 to n_rows − 1."""
     if np.ma.is_masked(values):
         raise TypeError(f"{name} has masked entries; pass {name}.compressed() to leave them out")
-    array = real_array(sorted(values) if isinstance(values, set | frozenset) else values, name)
+    if isinstance(values, set | frozenset):
+        values = sorted(values)
+    array = real_array(values, name)
     if not array.size:
         return array.astype(np.int64)
     if array.dtype.kind == "b":
@@ -148,13 +198,16 @@ def positions(values: Any, n_rows: int, name: str) -> Positions:
 
 
 def draws(values: Any, n_rows: int) -> Positions:
+    """Accept the rows of one draw, as (size,), or of several, as (n_draws, size)."""
     rows = positions(values, n_rows, "rows")
-    if rows.ndim not in (1, 2) or (rows.ndim == 2 and not len(rows)):
+    has_no_draws = rows.ndim == 2 and len(rows) == 0
+    if rows.ndim not in (1, 2) or has_no_draws:
         raise ValueError(f"rows has shape {rows.shape}; give (size,) or (n_draws, size)")
     return rows
 
 
 def distinct(rows: Positions, name: str) -> Positions:
+    """Sort each draw's rows, and refuse a row that a draw has twice."""
     ordered = np.sort(rows)
     repeats = ordered[..., 1:][np.diff(ordered) == 0]
     if repeats.size:
@@ -163,27 +216,39 @@ def distinct(rows: Positions, name: str) -> Positions:
 
 
 def row_list(values: Any, n_rows: int, name: str) -> Positions:
+    """Accept a 1-D array of positions, in any order and with any repeats."""
     rows = positions(values, n_rows, name)
     if rows.ndim != 1:
         raise ValueError(f"{name} has shape {rows.shape}; give a flat list of row positions")
     return rows
 
 
-def spoken_for(n_rows: int, labelled: Any, exclude: Any, name: str) -> tuple[Positions, Positions]:
-    """The rows that have labels, given under `name`, and those that cannot get one. Sorted."""
-    known = NO_ROWS if labelled is None else distinct(row_list(labelled, n_rows, name), name)
-    excluded = NO_ROWS if exclude is None else np.unique(row_list(exclude, n_rows, "exclude"))
-    if (both := np.intersect1d(known, excluded)).size:
-        raise ValueError(f"row {both[0]} is both labelled and in exclude; take it out of one")
-    return known, excluded
+def labelled_and_excluded(
+    n_rows: int, labelled: Any, exclude: Any, name: str
+) -> tuple[Positions, Positions]:
+    """Return the rows that have labels, and those that cannot get one, each sorted.
+
+    Either argument may be None, and no row may be in both. `name` is the name of the first.
+    """
+    labelled_rows = NO_ROWS
+    if labelled is not None:
+        labelled_rows = distinct(row_list(labelled, n_rows, name), name)
+    excluded_rows = NO_ROWS
+    if exclude is not None:
+        excluded_rows = np.unique(row_list(exclude, n_rows, "exclude"))
+    in_both = np.intersect1d(labelled_rows, excluded_rows)
+    if in_both.size:
+        raise ValueError(f"row {in_both[0]} is both labelled and in exclude; take it out of one")
+    return labelled_rows, excluded_rows
 
 
-def generator(rng: Any) -> np.random.Generator:
-    if isinstance(rng, np.random.RandomState):  # which default_rng takes only from NumPy 2.2 on
+def generator(rng: Any, name: str = "rng") -> np.random.Generator:
+    """Return a generator from None, a seed, or a generator whose state it then shares."""
+    if isinstance(rng, np.random.RandomState):  # default_rng takes this only from NumPy 2.2 on.
         return np.random.Generator(rng._bit_generator)
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
         raise type(error)(
-            f"rng must be None, an integer from 0 up or a numpy.random.Generator, not {rng!r}"
+            f"{name} must be None, an integer from 0 up or a numpy.random.Generator, not {rng!r}"
         ) from None

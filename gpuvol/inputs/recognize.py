@@ -1,4 +1,7 @@
-"""X as the caller gave it, recognized once. No other file asks what kind of object X is."""
+"""Find out what kind of object X is. This is done once, and no other file asks again.
+
+`recognize` returns an `Input`, which opens X as a pool only when that is first needed.
+"""
 
 import os
 import re
@@ -10,46 +13,59 @@ import numpy as np
 
 from gpuvol.backends.readers import Reader
 from gpuvol.inputs import checks
-from gpuvol.inputs.kinds import is_instance, is_lazy_array, is_on_gpu, is_sparse, unwrapped
-from gpuvol.inputs.pools import Kind, TableKind, chosen_backend, open_pool
+from gpuvol.inputs.libraries import is_instance, is_lazy_array, is_on_gpu, is_sparse, unwrapped
+from gpuvol.inputs.open_pool import Kind, TableKind, chosen_backend, open_pool
 from gpuvol.protocol import Pool
 from gpuvol.sampling.plan import METHODS
 
-STORED_INDEX = re.compile(r"__\w*index\w*__")  # the name that pandas or Dask gives it in Arrow
+# When pandas or Dask stores a frame's index as a column in Arrow, it gives it such a name.
+STORED_INDEX = re.compile(r"__\w*index\w*__")
 
 
 @dataclass(frozen=True)
-class Given:
+class Input:
+    """A caller's X, with its kind and where the work on it should be done."""
+
     kind: Kind
     data: Any
-    names: list[Any] | None  # of the columns
-    device: int | None  # where results go: that of a CuPy array, and else the host
-    backend: str
-    cpu_only: bool  # whether host rows must stay on the host
+    names: list[Any] | None  # The columns' names, if X is a table or a frame.
+    device: int | None  # Results go to this GPU. It is None, for the host, unless X is CuPy's.
+    backend: str  # This is "auto", "numpy" or "cupy".
+    cpu_only: bool  # Rows on the host must stay there.
 
     @property
     def is_table(self) -> bool:
-        """In memory, with columns that may hold more than numbers."""
+        """Whether X is in memory, with named columns that may hold more than numbers."""
         return self.kind in get_args(TableKind)
 
     @cached_property
     def pool(self) -> Pool:
-        """X as a matrix. It knows the precision of each column."""
+        """X as a matrix of real numbers. This raises an error if it is not one."""
         return open_pool(self.kind, self.data, self.backend, cpu_only=self.cpu_only)
 
     def deliver(self, result: Any) -> Any:
+        """Return a host array in the memory that X came from."""
         return deliver(result, self.device)
 
 
-def recognize(X: Any, backend: str | None = None, method: str = "auto") -> Given:
-    """With no backend X stays where it is, which suits reading it once or only in part."""
-    cpu_only = checks.one_of(method, METHODS, "method") == "sequential" or backend is None
+def recognize(X: Any, backend: str | None = None, method: str = "auto") -> Input:
+    """Recognize X, and check the names of the backend and the method.
+
+    With no backend X stays where it is, which suits reading it once or only in part. The
+    method "sequential" also keeps host rows off the GPU.
+    """
+    checks.one_of(method, METHODS, "method")
+    cpu_only = backend is None or method == "sequential"
     device = X.device.id if is_instance(X, "cupy", "ndarray") else None
     backend = "auto" if backend is None else chosen_backend(backend)
-    return Given(*_kind_data_and_names(unwrapped(X)), device, backend, cpu_only)
+    kind, data, names = _classify(unwrapped(X))
+    return Input(
+        kind=kind, data=data, names=names, device=device, backend=backend, cpu_only=cpu_only
+    )
 
 
-def _kind_data_and_names(X: Any) -> tuple[Kind, Any, list[Any] | None]:
+def _classify(X: Any) -> tuple[Kind, Any, list[Any] | None]:
+    """Return the kind of X, its data in the form that this kind has, and its columns' names."""
     if isinstance(X, Reader):
         return "reader", X, None
     if is_instance(X, "dask.dataframe", "DataFrame"):
@@ -70,22 +86,28 @@ def _kind_data_and_names(X: Any) -> tuple[Kind, Any, list[Any] | None]:
         return "device", X, None
     if is_lazy_array(X):
         return "lazy", X, None
-    if hasattr(X, "columns"):  # its names must be kept, or a target would become a feature
+    if hasattr(X, "columns"):  # A frame must keep its names, or a target would become a feature.
         table = _as_arrow(X)
         return "arrow", table, table.column_names
     return "array", checks.unmasked(X), None
 
 
 def _as_arrow(X: Any) -> Any:
+    """Convert any library's frame to an Arrow table, without a stored index."""
     import pyarrow as pa
 
-    if not hasattr(X, "to_arrow") and not hasattr(X, "__arrow_c_stream__"):
+    if hasattr(X, "to_arrow"):
+        table = X.to_arrow()
+    elif hasattr(X, "__arrow_c_stream__"):
+        table = pa.table(X)
+    else:
         raise TypeError(f"a {type(X).__name__} cannot be read; convert it to pandas or Arrow")
-    table = X.to_arrow() if hasattr(X, "to_arrow") else pa.table(X)
-    return table.drop_columns(list(filter(STORED_INDEX.fullmatch, table.column_names)))
+    index_columns = [name for name in table.column_names if STORED_INDEX.fullmatch(name)]
+    return table.drop_columns(index_columns)
 
 
 def _mapped_npy(path: str | os.PathLike[str]) -> Any:
+    """Map a .npy file into memory, without reading it."""
     if not os.fspath(path).lower().endswith(".npy"):
         raise TypeError(f"X is the text {path!r}; pass a matrix, or the path of a .npy file")
     try:
@@ -95,6 +117,7 @@ def _mapped_npy(path: str | os.PathLike[str]) -> Any:
 
 
 def deliver(result: Any, device: int | None) -> Any:
+    """Copy a host array to a GPU, or return it as it is if `device` is None."""
     if device is None:
         return result
     from gpuvol.backends.cuda.device import to_device
