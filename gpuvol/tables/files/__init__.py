@@ -1,1 +1,0 @@
-"""Reading files: from bytes to named columns of cells. Start at `formats`."""
