@@ -1,1 +1,5 @@
-"""Parsing cells: what a column holds, and its values. Start at `columns`."""
+"""Parse cells: decide what a column holds, and return its values.
+
+Start at `columns`. It asks `forms` what a column holds, and then calls the parser for that kind:
+`numbers`, `quantities`, `dates`, `times`, `vectors` or `categories`.
+"""

@@ -1,4 +1,4 @@
-"""Which cells say nothing, and which differences between texts mean nothing."""
+"""Recognize blank cells, and normalize the case, spacing and Unicode forms of text."""
 
 import numpy as np
 import pyarrow as pa
@@ -7,17 +7,26 @@ import pyarrow.compute as pc
 from gpuvol.runtime.arrays import Mask
 from gpuvol.tables.table import Cells
 
+# Cells are compared with these in lower case, so "\\n" is the \N of database dumps.
 BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n", "?", "-", "--", ".")
 BLANKS_AMONG_NUMBERS = ("none", "missing")  # among categories these may be real ones
 
+_CHARACTERS_COMPARED = 200  # of each cell, so that long texts are not normalized in full
 
-def plain(cells: Cells, *, keep_case: bool = False) -> Cells:
-    """Text without its letter case, odd spaces and compatibility forms."""
-    cells = pc.replace_substring_regex(pc.utf8_normalize(cells, "NFKC"), r"[\s\x00]+", " ")
-    return pc.utf8_trim_whitespace(cells if keep_case else pc.utf8_lower(cells))
+
+def normalize_text(cells: Cells, *, keep_case: bool = False) -> Cells:
+    """Return text in lower case, with single spaces and no Unicode compatibility forms."""
+    cells = pc.utf8_normalize(cells, "NFKC")
+    cells = pc.replace_substring_regex(cells, r"[\s\x00]+", " ")
+    if not keep_case:
+        cells = pc.utf8_lower(cells)
+    return pc.utf8_trim_whitespace(cells)
 
 
 def is_blank(cells: Cells, extra: tuple[str, ...] = ()) -> Mask:
-    spellings = pa.array([*BLANKS, *(text.strip().lower() for text in extra)], cells.type)
-    start = pc.utf8_slice_codeunits(pc.utf8_trim_whitespace(pc.fill_null(cells, "")), 0, 200)
-    return np.asarray(pc.is_in(plain(start), spellings), dtype=bool)
+    """Return which cells of text are null, or one of `BLANKS` or of the `extra` texts."""
+    extra_blanks = [text.strip().lower() for text in extra]
+    blanks = pa.array([*BLANKS, *extra_blanks], cells.type)
+    trimmed = pc.utf8_trim_whitespace(pc.fill_null(cells, ""))
+    beginnings = pc.utf8_slice_codeunits(trimmed, 0, _CHARACTERS_COMPARED)
+    return np.asarray(pc.is_in(normalize_text(beginnings), blanks), dtype=bool)

@@ -1,8 +1,12 @@
-"""Text as categories: which spellings are one level, and which are blanks."""
+"""Read text as categories.
+
+A *spelling* is a distinct text in a column, and a *level* is a category. Spellings that differ
+only in case or spacing have the same *key*, and are one level. All blanks make one level too.
+"""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -12,122 +16,160 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Positions
 from gpuvol.runtime.wording import some_of
-from gpuvol.tables.cells.blanks import is_blank, plain
-from gpuvol.tables.cells.forms import verbatim
+from gpuvol.tables.cells.blanks import is_blank, normalize_text
 from gpuvol.tables.table import Cells, as_text
 
 BLANK_LEVEL = "(blank)"
-_SMALL_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
-MOST_SPELLINGS = 5000  # past this a column is surely free text, and they are not counted
+MOST_SPELLINGS = 5000  # With more, a column is free text, and counting stops.
+
+_NUMBER_WITH_SHORT_EXPONENT = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?"
 
 
 class Spellings(NamedTuple):
+    """A column of categories, as its distinct texts and an index into them for each cell."""
+
     distinct: Cells  # in the order in which they first appear
-    codes: Positions  # of each cell
-    blanks: tuple[str, ...]  # the user's own
+    codes: Positions  # (n,) positions in `distinct`
+    blanks: tuple[str, ...]  # the texts that the user has called blank
 
     @classmethod
     def of(cls, cells: Cells, blanks: tuple[str, ...]) -> "Spellings":
-        cells = pc.fill_null(as_text(cells), "")
-        distinct = pc.unique(cells)
-        return cls(distinct, np.asarray(pc.index_in(cells, distinct), dtype=np.int64), blanks)
+        texts = pc.fill_null(as_text(cells), "")
+        distinct = pc.unique(texts)
+        codes = np.asarray(pc.index_in(texts, distinct), dtype=np.int64)
+        return cls(distinct=distinct, codes=codes, blanks=blanks)
 
 
-class Tally(NamedTuple):
-    """How many cells have each spelling. Those of two parts can be merged."""
+class SpellingCounts(NamedTuple):
+    """How many cells have each spelling. The counts of two parts of a table can be merged."""
 
-    counts: Counter[str] | None  # None if there are too many
+    counts: Counter[str] | None  # None if there are more spellings than `limit`
     limit: float
 
     @classmethod
-    def of(cls, found: Spellings, limit: float) -> "Tally":
-        if len(found.distinct) > limit:
-            return cls(None, limit)
-        pairs = zip(found.distinct.to_pylist(), np.bincount(found.codes).tolist(), strict=True)
-        return cls(Counter(dict(pairs)), limit)
+    def of(cls, spellings: Spellings, limit: float) -> "SpellingCounts":
+        if len(spellings.distinct) > limit:
+            return cls(counts=None, limit=limit)
+        texts = spellings.distinct.to_pylist()
+        counts = np.bincount(spellings.codes).tolist()
+        return cls(counts=Counter(dict(zip(texts, counts, strict=True))), limit=limit)
 
-    def merged(self, other: "Tally") -> "Tally":
+    def merged(self, other: "SpellingCounts") -> "SpellingCounts":
         if self.counts is None or other.counts is None:
-            return Tally(None, self.limit)
+            return self._replace(counts=None)
         counts = self.counts + other.counts
-        return Tally(counts if len(counts) <= self.limit else None, self.limit)
+        return self._replace(counts=counts if len(counts) <= self.limit else None)
 
 
-def keys_of(texts: Sequence[str], *, keep_case: bool) -> list[str]:
-    return plain(pa.array(texts, pa.string()), keep_case=keep_case).to_pylist()
+class Levels(NamedTuple):
+    """The levels of a column, each named by its first spelling."""
+
+    counts: dict[str, int]  # cells of each level, with the blank level first and the rest sorted
+    remarks: list[str]
+
+
+def text_keys(texts: Sequence[str], *, keep_case: bool) -> list[str]:
+    """Return the key of each text, with no regard to blanks."""
+    return normalize_text(pa.array(texts, pa.string()), keep_case=keep_case).to_pylist()
 
 
 def level_keys(
     texts: Sequence[str], blanks: tuple[str, ...], *, keep_case: bool, keep_na: bool
 ) -> list[str]:
-    """Two spellings are one level if they get the same key. A blank gets BLANK_LEVEL."""
-    blank = is_blank(pa.array(texts, pa.string()), blanks)
-    keep_na &= "na" not in (text.strip().lower() for text in blanks)
-    return [
-        BLANK_LEVEL if is_empty and not (keep_na and key.lower() == "na") else key
-        for key, is_empty in zip(keys_of(texts, keep_case=keep_case), blank, strict=True)
-    ]
+    """Return the key of each text, with `BLANK_LEVEL` for a blank.
+
+    With `keep_na`, "NA" is a level like any other, unless the user has listed it in `blanks`.
+    """
+    na_is_level = keep_na and all(text.strip().lower() != "na" for text in blanks)
+    keys = text_keys(texts, keep_case=keep_case)
+    for i in np.flatnonzero(is_blank(pa.array(texts, pa.string()), blanks)):
+        if not (na_is_level and keys[i].lower() == "na"):
+            keys[i] = BLANK_LEVEL
+    return keys
 
 
-def by_their_numbers(keys: list[str], levels: list[str]) -> list[str]:
-    """pandas writes the code 3 as 3.0, and a spreadsheet writes 02134 as 2134."""
+def match_numeric_keys(keys: list[str], known_keys: list[str]) -> list[str]:
+    """Replace each unknown key by the known one that is the same number, if there is just one.
 
-    def number(key: str) -> Decimal | None:
-        key = re.sub(r",0{1,2}$", "", key)
-        return Decimal(key) if re.fullmatch(_SMALL_NUMBER, key, re.ASCII) else None
-
-    if not (unknown := set(keys) - set(levels)):
+    pandas writes the code 3 as 3.0, and a spreadsheet writes 02134 as 2134.
+    """
+    unknown_keys = set(keys) - set(known_keys)
+    if not unknown_keys:
         return keys
-    equals = defaultdict(list)
-    for level in levels:
-        equals[number(level)].append(level)
-    found = {key: equals[value] for key in unknown if (value := number(key)) is not None}
-    return [found[key][0] if len(found.get(key, ())) == 1 else key for key in keys]
+    known_by_number = defaultdict(list)
+    for key in known_keys:
+        number = _as_number(key)
+        if number is not None:
+            known_by_number[number].append(key)
+    replacements = {}
+    for key in unknown_keys:
+        number = _as_number(key)
+        if number is not None and len(known_by_number[number]) == 1:
+            replacements[key] = known_by_number[number][0]
+    return [replacements.get(key, key) for key in keys]
 
 
-def _na_is_real(texts: list[str]) -> bool:
-    """North America or sodium: beside other codes, or where blanks are written in another way."""
-    others = [text.strip() for text in texts if text.strip().lower() != "na"]
-    are_codes = all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
-    return "Na" in texts or "" in others or (bool(others) and are_codes)
-
-
-def codes_of(found: Spellings, *, keep_case: bool) -> tuple[Positions, list[str]]:
-    """Each cell's level, and the levels by their first spellings."""
-    texts = found.distinct.to_pylist()
-    keys = level_keys(texts, found.blanks, keep_case=keep_case, keep_na=_na_is_real(texts))
-    _, firsts, codes = np.unique(
+def codes_of(spellings: Spellings, *, keep_case: bool) -> tuple[Positions, list[str]]:
+    """Return the number of each cell's level, and the first spelling of each level."""
+    texts = spellings.distinct.to_pylist()
+    keys = level_keys(texts, spellings.blanks, keep_case=keep_case, keep_na=_is_na_a_level(texts))
+    _, first_spellings, level_of_spelling = np.unique(
         np.array(keys, dtype=object), return_index=True, return_inverse=True
     )
-    names = [BLANK_LEVEL if keys[own] == BLANK_LEVEL else texts[own].strip() for own in firsts]
-    return codes[found.codes], names
+    names = [BLANK_LEVEL if keys[i] == BLANK_LEVEL else texts[i].strip() for i in first_spellings]
+    return level_of_spelling[spellings.codes], names
 
 
-class Levels(NamedTuple):
-    counts: dict[str, int]  # sorted, with blanks first. Each is named by its first spelling
-    remarks: list[str]  # as in `Form.remark`
-
-
-def levels_of(counts: Counter[str], blanks: tuple[str, ...], *, keep_case: bool) -> Levels:
-    texts, groups = list(counts), defaultdict[str, list[str]](list)
-    keys = level_keys(texts, blanks, keep_case=keep_case, keep_na=_na_is_real(texts))
+def count_levels(counts: Counter[str], blanks: tuple[str, ...], *, keep_case: bool) -> Levels:
+    """Group counted spellings into levels, with remarks on what was merged or taken for blank."""
+    texts = list(counts)
+    keys = level_keys(texts, blanks, keep_case=keep_case, keep_na=_is_na_a_level(texts))
+    texts_by_key = defaultdict(list)
     for key, text in zip(keys, texts, strict=True):
-        groups[key].append(text)
-    levels = {
-        key if key == BLANK_LEVEL else " ".join(own[0].split()): sum(counts[text] for text in own)
-        for key, own in sorted(groups.items(), key=lambda item: (item[0] != BLANK_LEVEL, item[0]))
-    }
-    blank_spellings = [text for text in groups.pop(BLANK_LEVEL, []) if text.strip()]
-    spelled = (
-        list(dict.fromkeys(keys_of(own, keep_case=True))) for own in groups.values() if own[1:]
-    )
+        texts_by_key[key].append(text)
+    blank_texts = texts_by_key.pop(BLANK_LEVEL, [])
+
+    level_counts = {}
+    if blank_texts:
+        level_counts[BLANK_LEVEL] = sum(counts[text] for text in blank_texts)
+    for key in sorted(texts_by_key):
+        level_texts = texts_by_key[key]
+        name = " ".join(level_texts[0].split())
+        level_counts[name] = sum(counts[text] for text in level_texts)
+
     remarks = []
-    if merged := [" = ".join(own) for own in spelled if len(own) > 1]:
-        listed = verbatim(some_of(merged))
-        remarks.append(f"merged spellings that differ in case ({listed}); see {{keep_case}}")
-    if "NA" in levels:
-        remarks.append("'NA' is a category, and not a blank{na}")
-    if blank_spellings:
-        listed = verbatim(some_of(blank_spellings))
-        remarks.append(f"read {listed} as blank")
-    return Levels(levels, remarks)
+    merged = _merged_by_case(texts_by_key.values())
+    if merged:
+        listed = some_of(merged)
+        remarks.append(f"merged spellings that differ in case ({listed}); see --keep-case")
+    if "NA" in level_counts:
+        remarks.append("'NA' is a category, and not a blank (--na NA makes it one)")
+    visible_blanks = [text for text in blank_texts if text.strip()]
+    if visible_blanks:
+        remarks.append(f"read {some_of(visible_blanks)} as blank")
+    return Levels(counts=level_counts, remarks=remarks)
+
+
+def _merged_by_case(texts_of_levels: Iterable[list[str]]) -> list[str]:
+    """Return a text such as "Ely = ELY" for each level whose spellings differ in case."""
+    merged = []
+    for texts in texts_of_levels:
+        if len(texts) > 1:
+            variants = dict.fromkeys(text_keys(texts, keep_case=True))
+            if len(variants) > 1:
+                merged.append(" = ".join(variants))
+    return merged
+
+
+def _is_na_a_level(texts: list[str]) -> bool:
+    """Return whether "NA" means something here, such as North America or sodium."""
+    others = [text.strip() for text in texts if text.strip().lower() != "na"]
+    is_sodium = "Na" in texts
+    blanks_are_empty = "" in others  # The table has another way to write a blank.
+    others_are_codes = bool(others) and all(re.fullmatch("[A-Z]{2,5}", text) for text in others)
+    return is_sodium or blanks_are_empty or others_are_codes
+
+
+def _as_number(key: str) -> Decimal | None:
+    key = re.sub(r",0{1,2}$", "", key)  # 3,0 is 3.0 with a decimal comma
+    return Decimal(key) if re.fullmatch(_NUMBER_WITH_SHORT_EXPONENT, key, re.ASCII) else None

@@ -1,7 +1,12 @@
-"""Decide what a column holds. Each guess is one rule, and the first that applies decides."""
+"""Decide a column's *form*: what kind of values it holds, and how they are written.
+
+A typed column's form follows from its Arrow type. For a column of text, each guess is one of the
+`_RULES` at the end of this file, and the first that applies decides. If none does, the column
+holds categories.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,164 +20,210 @@ from gpuvol.tables.table import Cells, is_numeric, is_text, sample_of
 
 Kind: TypeAlias = Literal["number", "quantity", "date", "time", "vector", "category"]
 
-_MOST_EXACT_DIGITS = 15
+_MOST_DIGITS_IN_A_NUMBER = 19  # a float holds 15 exactly, but nanoseconds since 1970 have 19
+_LEAST_SHARE_OF_DIGITS = 0.9  # of the cells in a column of codes
+_SHARE_OF_USUAL_WIDTH = 0.8  # lists are vectors if more than this share have one length
 
 
 @dataclass(frozen=True)
 class Form:
-    """All that it takes to read another table's column in the same way."""
+    """All that it takes to read a column, and to read another table's column in the same way."""
 
     kind: Kind
-    unit: str = ""
+    unit: str = ""  # a quantity's unit, or `dates.SEASONS`, or `times.MINUTES_FIRST`
     first_year: int | None = None  # see `dates.first_year_for`
-    width: int = 0  # of a vector; 0 if they have no usual one
-    remark: str = ""  # what was guessed. "{numeric}" stands for that option's name
-    # The pool's answers, which hold where another table's cells leave the question open.
-    decimal: str = ""
-    dates: str = ""
-    percent: bool | None = None  # whether its cells have a % sign; None if only some do
+    width: int = 0  # the length of a vector; 0 if the lists have no usual length
+    remark: str = ""  # what was guessed
+    # What the pool showed. This holds where another table's cells leave the question open.
+    decimal: str = ""  # "." or ","
+    dates: str = ""  # "dmy" or "mdy"
+    percent: bool | None = None  # It is None if only some cells have a % sign, or if unknown.
 
 
-NUMBER, CATEGORY = Form("number"), Form("category")
+NUMBER = Form("number")
+CATEGORY = Form("category")
 
 
-def verbatim(text: str) -> str:
-    """For a cell that is quoted in a remark, where braces would stand for an option."""
-    return text.replace("{", "{{").replace("}", "}}")
+class _TextColumn(NamedTuple):
+    """A column of text, as the rules see it."""
 
-
-class _Text(NamedTuple):
     cells: Cells
     sample: Cells  # trimmed, and with no blanks
     blanks: tuple[str, ...]
 
     def mostly(self, fits: Cells | Mask) -> bool:
+        """Return whether `fits`, which has a flag for each cell of the sample, holds for half."""
         return bool(2 * np.count_nonzero(np.asarray(fits)) >= len(self.sample))
 
-    def distinct(self) -> Cells:
-        return _filled(pc.unique(self.cells), self.blanks)
 
-
-def form_of(cells: Cells, blanks: tuple[str, ...]) -> Form:
+def guess_form(cells: Cells, blanks: tuple[str, ...]) -> Form:
+    """Return the form of a column. `blanks` are texts to pass over, beside the usual ones."""
     if not is_text(cells):
-        return _typed(cells)
+        return _form_from_type(cells)
+
     sample = sample_of(cells)
-    if numbers.all_plain(sample):
-        text = _Text(cells, sample, blanks)
-        return _bits(text) or _codes(text) or NUMBER
-    text = _Text(cells, _filled(sample_of(cells.filter(pc.not_equal(cells, ""))), blanks), blanks)
-    if not len(text.sample):
+    if numbers.all_plain(sample):  # the usual case, in which only two rules can overturn it
+        column = _TextColumn(cells=cells, sample=sample, blanks=blanks)
+        return _try_bits(column) or _try_codes(column) or NUMBER
+
+    sample = sample_of(cells.filter(pc.not_equal(cells, "")))
+    column = _TextColumn(cells=cells, sample=_without_blanks(sample, blanks), blanks=blanks)
+    if not len(column.sample):
         return NUMBER
-    return next(filter(None, (rule(text) for rule in _RULES)), CATEGORY)
+    for rule in _RULES:
+        form = rule(column)
+        if form is not None:
+            return form
+    return CATEGORY
 
 
-def _filled(cells: Cells, blanks: tuple[str, ...]) -> Cells:
+def _without_blanks(cells: Cells, blanks: tuple[str, ...]) -> Cells:
     return pc.utf8_trim_whitespace(cells.filter(~is_blank(cells, blanks)))
 
 
-def _typed(cells: Cells) -> Form:
+def _form_from_type(cells: Cells) -> Form:
+    """Return the form of a column that is not text."""
     if pa.types.is_time(cells.type) or pa.types.is_duration(cells.type):
         return Form("time")
     if pa.types.is_temporal(cells.type):
         return Form("date", first_year=dates.USUAL_FIRST_YEAR)
-    if vectors.is_list(cells.type):
-        return _vectors(cells)
+    if vectors.is_numeric_list(cells.type):
+        return _vector_form(cells)
     return NUMBER if is_numeric(cells.type) else CATEGORY
 
 
-def _vectors(lists: Cells) -> Form:
-    """A few of another length are mistakes. Many mean lists of tokens, tags or the like."""
-    counts = np.bincount(vectors.lengths(lists), minlength=2)[1:]
-    return Form("vector", width=int(counts.argmax() + 1) * bool(counts.max() > 0.8 * counts.sum()))
+def _vector_form(lists: Cells) -> Form:
+    """Return the form of vectors with the lists' usual length, or with width 0 if they have none.
+
+    A few lists of another length are mistakes. Many mean lists of tokens, tags or the like.
+    """
+    counts = np.bincount(vectors.lengths(lists), minlength=2)[1:]  # of the lengths from 1 on
+    if counts.max() > _SHARE_OF_USUAL_WIDTH * counts.sum():
+        return Form("vector", width=int(counts.argmax() + 1))
+    return Form("vector", width=0)
 
 
-def _lists(text: _Text) -> Form | None:
-    if not text.mostly(vectors.reads_as_list(text.sample)):
+# The rules. Each returns the column's form, or None to leave it to the next.
+
+
+def _try_lists(column: _TextColumn) -> Form | None:
+    if not column.mostly(vectors.reads_as_list(column.sample)):
         return None
-    return _vectors(vectors.as_lists(text.sample[:100]))
+    return _vector_form(vectors.as_lists(column.sample[:100]))
 
 
-def _bits(text: _Text) -> Form | None:
-    if not vectors.are_bits(text.sample):
+def _try_bits(column: _TextColumn) -> Form | None:
+    if not vectors.all_bit_strings(column.sample):
         return None
-    return Form("vector", width=len(text.sample[0].as_py()))
+    return Form("vector", width=len(column.sample[0].as_py()))
 
 
-def _codes(text: _Text) -> Form | None:
-    """Digits that no quantity is written with: zeros in front, or more than a float can hold."""
-    digits = text.sample.filter(pc.ascii_is_decimal(text.sample))
-    if len(digits) < 0.9 * len(text.sample) or not len(digits):
+def _try_codes(column: _TextColumn) -> Form | None:
+    """Take digits for categories if they have leading zeros, or are too long to be numbers."""
+    digits = column.sample.filter(pc.ascii_is_decimal(column.sample))
+    if not len(digits) or len(digits) < _LEAST_SHARE_OF_DIGITS * len(column.sample):
         return None
-    shortest, longest = pc.min_max(pc.binary_length(digits)).as_py().values()
-    if shortest > _MOST_EXACT_DIGITS + 4:  # nanoseconds since 1970 have 19
+    lengths = pc.min_max(pc.binary_length(digits)).as_py()
+    if lengths["min"] > _MOST_DIGITS_IN_A_NUMBER:
         return CATEGORY
-    same_width = shortest == longest > 1
-    # Among codes of one width the padded ones may be rare, so all are looked at.
-    padded = pc.sum(pc.match_substring_regex(text.cells if same_width else digits, r"^\s*0\d+\s*$"))
-    if padded.as_py() < (1 if same_width else max(len(digits) / 10, 2)):
+
+    if lengths["min"] == lengths["max"] > 1:
+        # Among codes of one width the padded ones may be rare, so the whole column is searched.
+        is_padded = _count_leading_zeros(column.cells) >= 1
+    else:
+        is_padded = _count_leading_zeros(digits) >= max(len(digits) / 10, 2)
+    if not is_padded:
         return None
-    return replace(CATEGORY, remark="leading zeros, so read as codes; {numeric} reads numbers")
+    return Form("category", remark="leading zeros, so read as codes; --numeric reads numbers")
 
 
-def _numbers(text: _Text) -> Form | None:
-    """Mostly numbers is enough, so that a stray cell is an error and cannot make categories."""
-    fits = np.asarray(numbers.reads_as_number(text.sample))
-    if not text.mostly(fits):
+def _count_leading_zeros(cells: Cells) -> int:
+    return pc.sum(pc.match_substring_regex(cells, r"^\s*0\d+\s*$")).as_py()
+
+
+def _try_numbers(column: _TextColumn) -> Form | None:
+    """Accept mostly numbers, so that a stray cell is an error and cannot make categories."""
+    is_number = np.asarray(numbers.reads_as_number(column.sample))
+    if not column.mostly(is_number):
         return None
-    is_amounts = not fits.all() and quantities.unit_of(text.sample) == ""  # $500 and $1.5M
-    return Form("quantity") if is_amounts else NUMBER
+    if not is_number.all() and quantities.guess_unit(column.sample) == "":  # $500 beside $1.5M
+        return Form("quantity")
+    return NUMBER
 
 
-def _seasons(text: _Text) -> Form | None:
-    if not dates.are_seasons(text.sample.to_pylist()):
+def _try_seasons(column: _TextColumn) -> Form | None:
+    if not dates.all_seasons(column.sample.to_pylist()):
         return None
-    return Form("date", dates.SEASONS, dates.USUAL_FIRST_YEAR)
+    return Form("date", unit=dates.SEASONS, first_year=dates.USUAL_FIRST_YEAR)
 
 
-def _dates(text: _Text) -> Form | None:
-    if not text.mostly(dates.reads_as_date(text.sample)):
+def _try_dates(column: _TextColumn) -> Form | None:
+    """Accept mostly dates, and choose the century of any two-digit years."""
+    if not column.mostly(dates.reads_as_date(column.sample)):
         return None
-    if not dates.short_years(text.sample):
+    if not dates.short_years(column.sample):
         return Form("date", first_year=dates.USUAL_FIRST_YEAR)
-    first_year = dates.first_year_for(years := dates.short_years(text.cells))
-    full = [dates.full_year(year, first_year) for year in years]
-    remark = f"two-digit years, read as {min(full)} to {max(full)}; four digits would settle it"
+    short_years = dates.short_years(column.cells)
+    first_year = dates.first_year_for(short_years)
+    years = [dates.full_year(year, first_year) for year in short_years]
+    remark = f"two-digit years, read as {min(years)} to {max(years)}; four digits would settle it"
     return Form("date", first_year=first_year, remark=remark)
 
 
-def _quantities(text: _Text) -> Form | None:
-    if (unit := quantities.unit_of(text.sample)) is None:
+def _try_quantities(column: _TextColumn) -> Form | None:
+    """Accept numbers whose units all convert to the commonest one."""
+    unit = quantities.guess_unit(column.sample)
+    if unit is None:
         return None
 
-    def fits(cells: Cells) -> Mask:
-        return np.isfinite([quantities.size_in(own, unit) for own in quantities.split(cells)[1]])
+    def is_convertible(cells: Cells) -> Mask:
+        cell_units = quantities.split(cells).units
+        return np.isfinite([quantities.conversion_factor(other, unit) for other in cell_units])
 
-    if not fits(text.sample).all() and _are_times(text.sample).all():
+    if not is_convertible(column.sample).all() and _is_time(column.sample).all():
         return None  # 45 min beside 1h 30m
-    others = sorted({own or "no unit" for own in quantities.split(text.sample)[1] if own != unit})
-    remark = f"cells with {', '.join(others)} were read in {unit}" if unit and others else ""
-    return _if_all_fit(text, Form("quantity", unit, remark=remark), fits)
+    sample_units = quantities.split(column.sample).units
+    other_units = sorted({other or "no unit" for other in sample_units if other != unit})
+    remark = ""
+    if unit and other_units:
+        remark = f"cells with {', '.join(other_units)} were read in {unit}"
+    return _accept_if_all_fit(column, Form("quantity", unit=unit, remark=remark), is_convertible)
 
 
-def _are_times(cells: Cells) -> Mask:
-    return np.isfinite([times.days(own, "") for own in cells.to_pylist()])
+def _try_times(column: _TextColumn) -> Form | None:
+    unit = times.guess_unit(column.sample.to_pylist())
+    remark = "1:30 is read as minutes and seconds" if unit == times.MINUTES_FIRST else ""
+    return _accept_if_all_fit(column, Form("time", unit=unit, remark=remark), _is_time)
 
 
-def _times(text: _Text) -> Form | None:
-    unit = times.unit_of(text.sample.to_pylist())
-    remark = "1:30 is read as minutes and seconds" if unit else ""
-    return _if_all_fit(text, Form("time", unit, remark=remark), _are_times)
+def _is_time(cells: Cells) -> Mask:
+    return np.isfinite([times.to_days(text) for text in cells.to_pylist()])
 
 
-def _if_all_fit(text: _Text, form: Form, fits: Callable[[Cells], Mask]) -> Form | None:
-    """`1 bed`, `2 bed` and `studio` are categories, so one cell that does not fit is no error."""
-    if not text.mostly(fits(text.sample)):
+def _accept_if_all_fit(
+    column: _TextColumn, form: Form, fits: Callable[[Cells], Mask]
+) -> Form | None:
+    """Return `form` if all cells fit it, categories if only most do, and otherwise None.
+
+    "1 bed", "2 bed" and "studio" are categories, so a cell that does not fit is no error.
+    """
+    if not column.mostly(fits(column.sample)):
         return None
-    distinct = text.distinct()
-    if not len(strays := distinct.filter(~fits(distinct))):
+    distinct = _without_blanks(pc.unique(column.cells), column.blanks)
+    misfits = distinct.filter(~fits(distinct))
+    if not len(misfits):
         return form
-    remark = f"not read as a {form.kind}, because of {strays[0].as_py()[:40]!r}"
-    return replace(CATEGORY, remark=verbatim(remark))
+    remark = f"not read as a {form.kind}, because of {misfits[0].as_py()[:40]!r}"
+    return Form("category", remark=remark)
 
 
-_RULES = (_lists, _bits, _codes, _numbers, _seasons, _dates, _quantities, _times)
+_RULES = (
+    _try_lists,
+    _try_bits,
+    _try_codes,
+    _try_numbers,
+    _try_seasons,
+    _try_dates,
+    _try_quantities,
+    _try_times,
+)

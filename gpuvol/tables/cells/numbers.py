@@ -1,4 +1,8 @@
-"""Numbers as people and spreadsheets write them."""
+"""Parse numbers as people and spreadsheets write them: 1,234.5, 1.234,5 €, (12) or 20%.
+
+A *plain* number is one as a program writes it, which Arrow casts at once. Any other is first
+tidied. The hard part is the decimal mark, since 1,234 fits either; `DecimalMarks` settles it.
+"""
 
 import re
 from collections.abc import Mapping
@@ -10,70 +14,55 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats
-from gpuvol.tables.table import Cells, Table, is_text, sample_of
+from gpuvol.tables.table import Cells, Table, chunks_of, is_text, sample_of
 
 CURRENCIES = "$€£¥₹"
 PLAIN_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
-# Applied in order, they leave a sign, digits, and the marks that depend on the locale.
-_TIDYING = [
+# Applied in order, these leave a sign, digits, and the marks that depend on the locale.
+_TIDYING_RULES = [
     ("[−–]", "-"),
-    (rf"^([-+(]?) *[{CURRENCIES}] *| *[{CURRENCIES}](\)?)$", r"\1\2"),
-    (r"(\d)[ '’](\d{3})\b", r"\1\2"),
+    (rf"^([-+(]?) *[{CURRENCIES}] *| *[{CURRENCIES}](\)?)$", r"\1\2"),  # $5 or 5 €
+    (r"(\d)[ '’](\d{3})\b", r"\1\2"),  # 1 000 or 1'000
     (r"(\d)[ '’](\d{3})\b", r"\1\2"),  # again, because neighbouring groups overlap
-    (r"^\(([\d.,]+)\)$", r"-\1"),
-    (r"^([\d.,]+)-$", r"-\1"),
-    (r"(\d) *%$", r"\1e-2"),
+    (r"^\(([\d.,]+)\)$", r"-\1"),  # (5) is an accountant's -5
+    (r"^([\d.,]+)-$", r"-\1"),  # and so is 5-
+    (r"(\d) *%$", r"\1e-2"),  # 20% becomes 20e-2.
     (r"^true$", "1"),
     (r"^false$", "0"),
 ]
 
 
-def _pattern(decimal: str) -> str:
-    mark, group = (r"\.", ",") if decimal == "." else (",", r"\.")
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})"
-    return rf"^[-+]?({whole}({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?$"
+def _number_pattern(decimal: str, thousands: str) -> str:
+    """Return the pattern of a tidied number, from the patterns of its two marks."""
+    # Inner groups may have two digits, as in India's 12,34,567.
+    whole_part = rf"(\d+|[1-9]\d{{0,2}}({thousands}\d{{2,3}})*{thousands}\d{{3}})"
+    return rf"^[-+]?({whole_part}({decimal}\d*)?|{decimal}\d+)([eE][-+]?\d+)?$"
 
 
-_SURELY_A_POINT = re.compile(r"\.(?!\d{3}$)")
-_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_PATTERN_BY_MARK = {
+    ".": _number_pattern(decimal=r"\.", thousands=","),
+    ",": _number_pattern(decimal=",", thousands=r"\."),
+}
+_SURELY_A_DECIMAL_POINT = re.compile(r"\.(?!\d{3}$)")
 
 
-def is_plain_number(text: str) -> bool:
-    return bool(re.fullmatch(PLAIN_NUMBER, text, re.ASCII))
-
-
-def all_plain(cells: Cells) -> bool:
-    values = plain_values(cells)
-    return values is not None and bool(np.isfinite(values).all())
-
-
-def tidied(cells: Cells) -> Cells:
-    if all_plain(cells):
-        return cells
-    cells = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC")))
-    for pattern, replacement in _TIDYING:
-        cells = pc.replace_substring_regex(cells, pattern, replacement)
-    return cells
-
-
-def reads_as_number(cells: Cells) -> Cells:
-    """With either decimal mark."""
-    return pc.match_substring_regex(tidied(cells), "|".join(_PATTERNS.values()))
+# Parsing
 
 
 def to_floats(cells: Cells) -> Floats:
-    """From a numeric Arrow array, with NaN for null."""
-    values, first = np.empty(len(cells)), 0
-    for chunk in getattr(cells, "chunks", [cells]):  # each is still in cache when it is copied
+    """Cast cells to float64, with NaN for null. Text must hold plain numbers."""
+    values = np.empty(len(cells))
+    start = 0
+    for chunk in chunks_of(cells):  # one at a time, so that each is in cache when it is copied
         floats = pc.cast(chunk, pa.float64(), safe=False)
-        values[first : first + len(chunk)] = floats.to_numpy(zero_copy_only=False)
-        first += len(chunk)
+        values[start : start + len(chunk)] = floats.to_numpy(zero_copy_only=False)
+        start += len(chunk)
     return values
 
 
-def plain_values(cells: Cells) -> Floats | None:
-    """The quick way, if every cell is written as a program would write it."""
+def parse_plain(cells: Cells) -> Floats | None:
+    """Return the values if every cell is a plain number or null, and otherwise None."""
     try:
         return to_floats(cells)
     except pa.ArrowInvalid:
@@ -81,116 +70,200 @@ def plain_values(cells: Cells) -> Floats | None:
 
 
 def parse(cells: Cells, decimal: str) -> Floats:
-    """NaN wherever a cell is not a number."""
-    numbers = _where_valid(pc.utf8_trim_whitespace(cells), decimal)
-    values = to_floats(numbers)
-    odd = np.flatnonzero(np.isnan(values))  # tidying is slow, and most cells need none
-    values[odd] = to_floats(_where_valid(tidied(cells.take(odd)), decimal))
+    """Return the values of text with this decimal mark, and NaN where a cell is not a number."""
+    values = to_floats(_as_plain_or_null(pc.utf8_trim_whitespace(cells), decimal))
+    unread = np.flatnonzero(np.isnan(values))  # tidying is slow, and most cells need none
+    values[unread] = to_floats(_as_plain_or_null(_tidy(cells.take(unread)), decimal))
     return values
 
 
-def _where_valid(cells: Cells, decimal: str) -> Cells:
-    valid = pc.if_else(pc.match_substring_regex(cells, _PATTERNS[decimal]), cells, None)
-    valid = pc.replace_substring(valid, "," if decimal == "." else ".", "")
-    return valid if decimal == "." else pc.replace_substring(valid, ",", ".")
+def is_plain_number(text: str) -> bool:
+    return bool(re.fullmatch(PLAIN_NUMBER, text, re.ASCII))
 
 
-class Clue(NamedTuple):
-    mark: str | None  # the decimal mark that the cells show
-    doubtful: str | None  # failing that, a cell whose value depends on it, such as 1,234 or 1.234
+def all_plain(cells: Cells) -> bool:
+    """Return whether every cell is a plain, finite number."""
+    values = parse_plain(cells)
+    return values is not None and bool(np.isfinite(values).all())
 
 
-def clue_in(cells: Cells) -> Clue:
-    start = filter(None, cells[:20].to_pylist())
-    if any(map(_SURELY_A_POINT.search, start)) and all_plain(sample_of(cells)):  # the usual case
-        return Clue(".", None)
-    sample = tidied(pc.utf8_slice_codeunits(sample_of(cells), 0, 100))
+def reads_as_number(cells: Cells) -> Cells:
+    """Return which cells are numbers with either decimal mark, as Arrow booleans."""
+    return pc.match_substring_regex(_tidy(cells), "|".join(_PATTERN_BY_MARK.values()))
+
+
+def _tidy(cells: Cells) -> Cells:
+    if all_plain(cells):
+        return cells
+    cells = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(cells, "NFKC")))
+    for pattern, replacement in _TIDYING_RULES:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
+
+
+def _as_plain_or_null(cells: Cells, decimal: str) -> Cells:
+    """Rewrite tidy numbers that have this decimal mark as plain ones, and all else as null."""
+    is_number = pc.match_substring_regex(cells, _PATTERN_BY_MARK[decimal])
+    cells = pc.if_else(is_number, cells, None)
+    if decimal == ".":
+        return pc.replace_substring(cells, ",", "")
+    cells = pc.replace_substring(cells, ".", "")
+    return pc.replace_substring(cells, ",", ".")
+
+
+# The decimal mark
+
+
+class DecimalClue(NamedTuple):
+    """What one column shows of its decimal mark. With neither field set, it shows no marks."""
+
+    mark: str | None = None
+    ambiguous_cell: str | None = None  # with no `mark`, a cell that depends on it, such as 1,234
+
+
+def decimal_clue(cells: Cells) -> DecimalClue:
+    """Return the mark with which more of a sample of the cells read as numbers, if either."""
+    first_texts = [text for text in cells[:20].to_pylist() if text]
+    starts_with_points = any(_SURELY_A_DECIMAL_POINT.search(text) for text in first_texts)
+    if starts_with_points and all_plain(sample_of(cells)):  # the usual case, and the quickest
+        return DecimalClue(mark=".")
+
+    sample = _tidy(pc.utf8_slice_codeunits(sample_of(cells), 0, 100))
     marked = sample.filter(pc.match_substring_regex(sample, "[.,]"))
-    point, comma = (pc.match_substring_regex(marked, _PATTERNS[mark]) for mark in ".,")
-    n_point, n_comma = (len(marked.filter(fits)) for fits in (point, comma))
+    fits_point = pc.match_substring_regex(marked, _PATTERN_BY_MARK["."])
+    fits_comma = pc.match_substring_regex(marked, _PATTERN_BY_MARK[","])
+    n_point = len(marked.filter(fits_point))
+    n_comma = len(marked.filter(fits_comma))
     if n_point != n_comma:
-        return Clue("." if n_point > n_comma else ",", None)
-    return Clue(None, next(iter(marked.filter(pc.or_(point, comma))[:1].to_pylist()), None))
+        return DecimalClue(mark="." if n_point > n_comma else ",")
+    ambiguous = marked.filter(pc.or_(fits_point, fits_comma))
+    if len(ambiguous):
+        return DecimalClue(ambiguous_cell=ambiguous[0].as_py())
+    return DecimalClue()
 
 
-def unsettled(doubtful: str, name: str, source: str) -> ValueError:
+def ambiguous_mark_error(cell: str, name: str, source: str) -> ValueError:
     return ValueError(
-        f"{doubtful!r} in column {name!r} of {source} may have a decimal mark or a "
-        "thousands mark; settle it with --decimal point or --decimal comma"
+        f"{cell!r} in column {name!r} of {source} may have a decimal mark or a "
+        "thousands mark; settle it with --decimal point or --decimal comma, "
+        "or convert the column to numbers"
     )
 
 
 class DecimalMarks:
-    """A column's own cells give its decimal mark if they can, and then the other columns'."""
+    """Settles the decimal mark of each column of a table.
 
-    def __init__(self, table: Table, in_pool: Mapping[str, str] | None = None) -> None:
-        """A model knows the mark that each column had `in_pool`."""
-        self._table, self._spelling, self._in_pool = table, table.spelling, in_pool or {}
-        self.remarks: dict[str, str] = {}
+    The evidence is, in order: the --decimal flag, the column's own cells, the mark that the column
+    had in a model's pool (`pool_marks`), and the table's other columns.
+    """
 
-    @cached_property
-    def _clues(self) -> dict[str, str | None]:
-        pairs = zip(self._table.names, self._table.columns, strict=True)
-        return {name: clue_in(cells).mark for name, cells in pairs if is_text(cells)}
-
-    @cached_property
-    def shown(self) -> set[str]:
-        return set(filter(None, self._clues.values()))
+    def __init__(self, table: Table, pool_marks: Mapping[str, str] | None = None) -> None:
+        self._table = table
+        self._flag = table.spelling.decimal
+        self._pool_marks = pool_marks or {}
+        self.remarks: dict[str, str] = {}  # by column, where the pool's mark decided a value
 
     @cached_property
-    def _is_like_the_pool(self) -> bool:
-        return all(self._clues.get(name) in (None, own) for name, own in self._in_pool.items())
-
-    def settled(self, name: str, cells: Cells) -> str:
-        """The mark that the user or the cells have given, and not one that was assumed."""
-        if self._spelling.decimal and self.flag_binds:
-            return self._spelling.decimal
-        mark, doubtful = clue_in(cells)
-        if mark or doubtful:
-            return mark or self.of(name, cells)
-        return next(iter(self.shown)) if len(self.shown) == 1 else ""
+    def marks_shown(self) -> set[str]:
+        """Return the marks that some column of the table plainly has."""
+        return {mark for mark in self._mark_by_column.values() if mark}
 
     @property
     def flag_binds(self) -> bool:
-        """Not if the whole table plainly has the other mark: the flag is then for a label file."""
-        given = self._spelling.decimal
-        return bool(given and self._spelling.binding and (given in self.shown or not self.shown))
+        """Return whether --decimal overrules the cells.
 
-    def of(self, name: str, cells: Cells) -> str:
-        given, point_is_usual = self._spelling.decimal, self._spelling.point_is_usual
-        if given and self.flag_binds:
-            return given
-        mark, doubtful = clue_in(cells)
-        if mark or (not doubtful and len(cells) == len(sample_of(cells))):
-            return mark or "."
-        if name in self._in_pool and self._is_like_the_pool:
-            if doubtful and "," in doubtful + self._in_pool[name]:
-                value = parse(pa.array([doubtful]), self._in_pool[name])[0]
-                self.remarks[name] = f"read {doubtful!r} as {value:.15g}, as in the pool"
-            return self._in_pool[name]
+        It does not in a label file, nor if the table plainly has only the other mark. The flag is
+        then taken to be meant for the label files, and not for the pool.
+        """
+        if not (self._flag and self._table.spelling.is_binding):
+            return False
+        return self._flag in self.marks_shown or not self.marks_shown
+
+    def mark_for(self, name: str, cells: Cells) -> str:
+        """Return the mark to parse a column with. Raise if it matters and nothing settles it."""
+        if self._flag and self.flag_binds:
+            return self._flag
+        mark, ambiguous_cell = decimal_clue(cells)
+        if mark:
+            return mark
+        saw_every_cell = len(cells) == len(sample_of(cells))
+        if saw_every_cell and not ambiguous_cell:
+            return "."  # either mark gives the same values
+        if name in self._pool_marks and self._agrees_with_pool:
+            return self._mark_from_pool(name, ambiguous_cell)
+        return self._mark_from_table(name, ambiguous_cell)
+
+    def mark_to_store(self, name: str, cells: Cells) -> str:
+        """Return the mark that the flag or the cells support, or "" if it would be a mere guess."""
+        if self._flag and self.flag_binds:
+            return self._flag
+        mark, ambiguous_cell = decimal_clue(cells)
+        if mark:
+            return mark
+        if ambiguous_cell:
+            return self.mark_for(name, cells)
+        return self._only_mark_shown or ""
+
+    def _mark_from_pool(self, name: str, ambiguous_cell: str | None) -> str:
+        """Return the column's mark in the pool, with a remark if a comma is involved."""
+        mark = self._pool_marks[name]
+        if ambiguous_cell and ("," in ambiguous_cell or mark == ","):
+            value = parse(pa.array([ambiguous_cell]), mark)[0]
+            self.remarks[name] = f"read {ambiguous_cell!r} as {value:.15g}, as in the pool"
+        return mark
+
+    def _mark_from_table(self, name: str, ambiguous_cell: str | None) -> str:
+        """Return the mark of the other columns, or failing that the flag's or the usual one."""
+        point_is_usual = self._table.spelling.point_is_usual
+        others_mark = self._only_mark_shown
         # A spreadsheet that writes semicolons may leave our points as text, and add commas.
-        mixed = not point_is_usual and self.shown == {"."} and "," in (doubtful or "")
-        if len(self.shown) == 1 and not mixed:
-            return next(iter(self.shown))
-        if not doubtful or given or ("." in doubtful and point_is_usual):
-            return given or "."
-        raise unsettled(doubtful, name, self._table.source)
+        has_comma = "," in (ambiguous_cell or "")
+        may_mix_marks = others_mark == "." and has_comma and not point_is_usual
+        if others_mark and not may_mix_marks:
+            return others_mark
+        if self._flag:
+            return self._flag
+        if not ambiguous_cell or ("." in ambiguous_cell and point_is_usual):
+            return "."
+        raise ambiguous_mark_error(ambiguous_cell, name, self._table.source)
+
+    @cached_property
+    def _mark_by_column(self) -> dict[str, str | None]:
+        named_columns = zip(self._table.names, self._table.columns, strict=True)
+        return {name: decimal_clue(cells).mark for name, cells in named_columns if is_text(cells)}
+
+    @property
+    def _only_mark_shown(self) -> str | None:
+        return next(iter(self.marks_shown)) if len(self.marks_shown) == 1 else None
+
+    @cached_property
+    def _agrees_with_pool(self) -> bool:
+        """Return whether no column shows another mark than it had in the pool."""
+        return all(
+            self._mark_by_column.get(name) in (None, mark)
+            for name, mark in self._pool_marks.items()
+        )
 
 
-def odd_percentage(cells: Cells, values: Floats) -> tuple[int, bool] | None:
-    """In a column with and without %, a cell of the rarer kind, and whether its value fits in.
+# Signs that only some cells of a column have
 
-    20% fits among 0.18 and 0.22. Among 18 and 22 it would be a hundred times too small.
-    """
-    marked = np.asarray(pc.fill_null(pc.match_substring(cells, "%"), False))
-    telling = np.isfinite(values) & (values != 0)
-    with_sign, without = np.flatnonzero(marked & telling), np.flatnonzero(~marked & telling)
-    if not (with_sign.size and without.size):
+
+class MixedPercentages(NamedTuple):
+    """Describes a column in which some numbers have a % sign and some do not."""
+
+    example_row: int  # a cell of the rarer kind
+    # 20% fits among 0.18 and 0.22. Among 18 and 22 it would be a hundred times too small.
+    sizes_agree: bool
+
+
+def find_mixed_percentages(cells: Cells, values: Floats) -> MixedPercentages | None:
+    """Return None if all of a column's non-zero `values` have a % sign, or none of them has."""
+    has_sign = np.asarray(pc.fill_null(pc.match_substring(cells, "%"), False))
+    is_nonzero = np.isfinite(values) & (values != 0)
+    with_sign = np.flatnonzero(has_sign & is_nonzero)
+    without_sign = np.flatnonzero(~has_sign & is_nonzero)
+    if not (with_sign.size and without_sign.size):
         return None
-    gap = np.median(np.abs(values[without])) / np.median(np.abs(values[with_sign]))
-    return int(min(with_sign, without, key=len)[0]), bool(gap < 10)
-
-
-def currencies(cells: Cells) -> list[str]:
-    marked = cells.filter(pc.match_substring_regex(cells, f"[{CURRENCIES}]"))
-    return [sign for sign in CURRENCIES if pc.any(pc.match_substring(marked, sign)).as_py()]
+    ratio = np.median(np.abs(values[without_sign])) / np.median(np.abs(values[with_sign]))
+    rarer = min(with_sign, without_sign, key=len)
+    return MixedPercentages(example_row=int(rarer[0]), sizes_agree=bool(ratio < 10))

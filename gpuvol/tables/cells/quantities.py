@@ -1,6 +1,10 @@
-"""Numbers with a unit or a magnitude after them, such as 12 kg and $1.5M."""
+"""Parse quantities: numbers with a unit or a magnitude after them, such as 12 kg and $1.5M.
+
+A column is read in one unit. That unit is "" for plain amounts, which may have magnitudes.
+"""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -8,20 +12,26 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.cells import numbers
-from gpuvol.tables.cells.blanks import plain
+from gpuvol.tables.cells.blanks import normalize_text
 from gpuvol.tables.table import Cells
 
-_CURRENCY = rf"[{numbers.CURRENCIES}]|\b(USD|EUR|GBP|CHF|JPY|CAD|AUD|INR)\b"
-_QUANTITY = (
-    r"^(?P<number>[-+−]? ?[\d.,]*\d([ '’]\d{3}[\d.,]*)*) ?"
-    r"(?P<unit>([\pL°%][\pL°%/.]*[23]?( ?[\pL/.]+[23]?)?)?)$"
+_CURRENCY_CODES = ("USD", "EUR", "GBP", "CHF", "JPY", "CAD", "AUD", "INR")
+_CURRENCY = rf"[{numbers.CURRENCIES}]|\b({'|'.join(_CURRENCY_CODES)})\b"
+_QUANTITY = (  # Arrow allows only named groups to capture
+    r"^(?P<number>[-+−]? ?[\d.,]*\d(?:[ '’]\d{3}[\d.,]*)*) ?"
+    r"(?P<unit>(?:[\pL°%][\pL°%/.]*[23]?(?: ?[\pL/.]+[23]?)?)?)$"
 )
 
-_MAGNITUDES = {"": 1, "k": 1e3, "K": 1e3, "thousand": 1e3, "M": 1e6, "m": 1e6, "mn": 1e6}
-_MAGNITUDES |= {"MM": 1e6, "mio": 1e6, "million": 1e6, "B": 1e9, "b": 1e9, "bn": 1e9}
-_MAGNITUDES |= {"mrd": 1e9, "billion": 1e9, "T": 1e12, "trillion": 1e12}
+_MAGNITUDES: dict[str, float] = {
+    "": 1,
+    **dict.fromkeys(["k", "K", "thousand"], 1e3),
+    **dict.fromkeys(["M", "m", "mn", "MM", "mio", "million"], 1e6),
+    **dict.fromkeys(["B", "b", "bn", "mrd", "billion"], 1e9),
+    **dict.fromkeys(["T", "trillion"], 1e12),
+}
+_COMMON_MAGNITUDES = {"k", "K", "M", "thousand", "million"}
 # Units that one column may mix, each with its size.
-_FAMILIES: tuple[dict[str, float], ...] = (
+_UNIT_FAMILIES: tuple[dict[str, float], ...] = (
     {"mg": 1e-3, "g": 1, "kg": 1e3, "t": 1e6, "oz": 28.349523125, "lb": 453.59237},
     {"mm": 1e-3, "cm": 1e-2, "m": 1, "km": 1e3, "in": 0.0254, "ft": 0.3048, "mi": 1609.344},
     {"ml": 1e-3, "mL": 1e-3, "cl": 1e-2, "l": 1, "L": 1},
@@ -31,50 +41,63 @@ _FAMILIES: tuple[dict[str, float], ...] = (
 )
 
 
-def split(cells: Cells) -> tuple[Cells, list[str | None]]:
-    """Each cell's number, still as text, and its unit. Null and None where it is no quantity."""
-    bare = pc.replace_substring_regex(plain(cells, keep_case=True), _CURRENCY, "")
-    parts = pc.extract_regex(pc.utf8_trim_whitespace(bare), _without_unnamed_groups(_QUANTITY))
-    units = pc.struct_field(parts, "unit").to_pylist()
-    return pc.struct_field(parts, "number"), [unit and _singular(unit) for unit in units]
+class SplitCells(NamedTuple):
+    """The two halves of each cell. They are null and None where a cell is not a quantity."""
+
+    numbers: Cells  # still as text
+    units: list[str | None]  # "" for a bare number
 
 
-def _without_unnamed_groups(pattern: str) -> str:
-    """Arrow allows only named groups to capture."""
-    return pattern.replace("(", "(?:").replace("(?:?", "(?")
+def split(cells: Cells) -> SplitCells:
+    """Split each cell into its number and its unit, dropping any currency."""
+    bare = pc.replace_substring_regex(normalize_text(cells, keep_case=True), _CURRENCY, "")
+    halves = pc.extract_regex(pc.utf8_trim_whitespace(bare), _QUANTITY)
+    written_units = pc.struct_field(halves, "unit").to_pylist()
+    units = [_singular(unit) if unit else unit for unit in written_units]
+    return SplitCells(numbers=pc.struct_field(halves, "number"), units=units)
 
 
-def _singular(unit: str) -> str:
-    unit = unit.rstrip(".")
-    return unit.lower().removesuffix("s") if len(unit) > 2 and unit.isalpha() else unit
-
-
-def unit_of(cells: Cells) -> str | None:
-    """The one unit that most of these cells can be given in. "" stands for plain amounts."""
-    units = Counter(unit for unit in split(cells)[1] if unit is not None)
+def guess_unit(cells: Cells) -> str | None:
+    """Return the commonest unit, or "" for plain amounts, or None if these are no quantities."""
+    counts = Counter(unit for unit in split(cells).units if unit is not None)
+    units = set(counts)
     is_money = pc.any(pc.match_substring_regex(cells, _CURRENCY)).as_py()
-    if not units or not (is_money or set(units) - {""}):
+    if not units or (units == {""} and not is_money):
         return None
     # Alone, the M of 5M might be molar and the K of 300K kelvin.
-    if set(units) <= set(_MAGNITUDES) and (is_money or _has_mixed_magnitudes(set(units))):
+    mixes_magnitudes = len(units) > 1 and bool(units & _COMMON_MAGNITUDES)
+    if units <= set(_MAGNITUDES) and (is_money or mixes_magnitudes):
         return ""
-    return next(unit for unit, _ in units.most_common() if unit)
+    return next(unit for unit, _ in counts.most_common() if unit)
 
 
-def _has_mixed_magnitudes(units: set[str]) -> bool:
-    return len(units) > 1 and bool(units & {"k", "K", "M", "thousand", "million"})
+def currencies_in(cells: Cells) -> list[str]:
+    """Return the currencies that the cells name, by sign or by code."""
+    marked = cells.filter(pc.match_substring_regex(cells, _CURRENCY))
+    currencies = (*numbers.CURRENCIES, *_CURRENCY_CODES)
+    return [name for name in currencies if pc.any(pc.match_substring(marked, name)).as_py()]
 
 
-def size_in(unit: str | None, wanted: str) -> float:
-    """NaN if the two do not measure the same thing. A bare number has the column's unit."""
-    if unit in (wanted, ""):
+def conversion_factor(unit: str | None, column_unit: str) -> float:
+    """Return the size of `unit` in `column_unit`, or NaN if they measure different things."""
+    if unit in (column_unit, ""):  # a bare number has the column's unit
         return 1.0
-    sizes = (f[unit] / f[wanted] for f in _FAMILIES if unit in f and wanted in f)
-    return next(sizes, np.nan)
+    for sizes in _UNIT_FAMILIES:
+        if unit in sizes and column_unit in sizes:
+            return sizes[unit] / sizes[column_unit]
+    return np.nan
 
 
 def parse(cells: Cells, unit: str, decimal: str) -> Floats:
-    """NaN wherever a cell is not a quantity in this unit."""
-    texts, units = split(cells)
-    sizes = {own: size_in(own, unit) for own in set(units)}
-    return numbers.parse(pc.cast(texts, pa.string()), decimal) * [sizes[own] for own in units]
+    """Return the values in `unit`, with NaN where a cell cannot be converted to it."""
+    texts, cell_units = split(cells)
+    factors = {cell_unit: conversion_factor(cell_unit, unit) for cell_unit in set(cell_units)}
+    values = numbers.parse(pc.cast(texts, pa.string()), decimal)
+    return values * [factors[cell_unit] for cell_unit in cell_units]
+
+
+def _singular(unit: str) -> str:
+    """Return "Miles" as "mile" and "lbs." as "lb". Units of one or two letters keep their case."""
+    unit = unit.rstrip(".")
+    is_word = len(unit) > 2 and unit.isalpha()
+    return unit.lower().removesuffix("s") if is_word else unit
