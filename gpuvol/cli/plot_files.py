@@ -1,17 +1,18 @@
-"""The file behind --plot."""
+"""Check and write the file that --plot names."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from gpuvol.cli.output import check_output, say, whole_file
+from gpuvol.cli.output import say
 from gpuvol.evaluation import plots
+from gpuvol.tables.writing.files import check_output, whole_file
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 
 def blank_figure(path: Path, inputs: Sequence[Path], width: float, height: float) -> Any:
-    """Asked for before any work, so that a bad name or a missing extra costs nothing."""
+    """Return an empty figure. Call it first, so that a bad name or missing extra costs nothing."""
     if path.suffix[1:].lower() not in _FORMATS:
         raise ValueError(f"cannot tell the format of {path}; end its name in .png, .svg or .pdf")
     check_output(path, inputs, force=True)

@@ -1,1 +1,0 @@
-"""Writing results: tables in each format, and plots."""
