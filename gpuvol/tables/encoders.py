@@ -1,4 +1,7 @@
-"""The two classes that pickles of format version 1 name. `Design` turns them into encoders."""
+"""A stub for pickles of format version 1, which name these two classes in this module.
+
+`Design` turns them into the real encoders of `encoding/encoders.py` as it is unpickled.
+"""
 
 
 class Standardized:

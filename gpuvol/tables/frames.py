@@ -1,4 +1,4 @@
-"""Data frames, Arrow tables and matrices as tables."""
+"""Turn data frames, Arrow tables and matrices into a `Table`, keeping their columns' types."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -9,100 +9,138 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.given import STORED_INDEX, Given
+from gpuvol.inputs.recognize import STORED_INDEX, Input
 from gpuvol.runtime import memory
-from gpuvol.tables.table import Cells, Table, default_names, unique_names
+from gpuvol.tables.table import Cells, Table, chunks_of, default_names, unique_names
 
 
-def as_table(given: Given) -> Table:
-    """Whatever is not in the host's memory is gathered."""
-    if given.kind == "records":
-        return matrix_table(given.data, "the array")
-    if given.kind == "array":
-        return matrix_table(checks.real_array(given.data, "the table"), "the matrix")
-    if given.names is None:
-        pool = given.pool
+def as_table(X: Input) -> Table:
+    """Return any input as a table, gathering it if it is not in the host's memory."""
+    if X.kind == "records":
+        return matrix_table(X.data, "the array")
+    if X.kind == "array":
+        return matrix_table(checks.real_array(X.data, "the table"), "the matrix")
+    if X.names is None:  # X is a matrix that is sparse, on disk, on a GPU or in Dask.
+        pool = X.pool
+        # Each entry is held twice as float64: in the matrix, and in its column.
         memory.require(16 * pool.n_rows * pool.n_columns, "X as a table", "pass it as it is")
-        rows = pool.take(np.arange(pool.n_rows))
-        return matrix_table(rows.astype(np.float32) if pool.precision.all() else rows, "the matrix")
-    frame = given.data.compute() if given.kind == "dask frame" else given.data
+        matrix = pool.take(np.arange(pool.n_rows))
+        if pool.precision.all():  # Every column was stored as floats below 64 bits.
+            matrix = matrix.astype(np.float32)
+        return matrix_table(matrix, "the matrix")
+    frame = X.data.compute() if X.kind == "dask frame" else X.data
     checks.matrix_shape(frame.shape)
-    return (arrow_table if given.kind == "arrow" else pandas_table)(frame, "the frame")
+    if X.kind == "arrow":
+        return arrow_table(frame, "the frame")
+    return pandas_table(frame, "the frame")
 
 
 def pandas_table(frame: Any, source: str) -> Table:
-    return _table(((name, _from_pandas(column)) for name, column in frame.items()), source)
+    named_columns = ((name, _from_pandas(column)) for name, column in frame.items())
+    return _build_table(named_columns, source)
+
+
+def arrow_table(arrow: pa.Table, source: str) -> Table:
+    """Return an Arrow table's columns, less any index that pandas stored among them."""
+    named_columns = (
+        (field.name, _restore_periods(field, cells))
+        for field, cells in zip(arrow.schema, arrow.columns, strict=True)
+        if not STORED_INDEX.fullmatch(field.name)
+    )
+    return _build_table(named_columns, source)
+
+
+def matrix_table(matrix: NDArray[Any], source: str) -> Table:
+    """Return an (n, d) matrix, or a structured array of n records, as a table."""
+    field_names = matrix.dtype.names
+    if field_names and matrix.ndim == 1:
+        checks.matrix_shape((len(matrix), len(field_names)))
+        names = unique_names(field_names)
+        columns = [matrix[name] for name in field_names]
+    elif matrix.ndim == 2:
+        checks.real_dtype(matrix.dtype, source)
+        names = default_names(matrix.shape[1])
+        columns = list(matrix.T)
+    else:
+        raise ValueError(f"{source} has shape {matrix.shape}; it must be 2-D, rows by columns")
+    return Table(names, source, columns=tuple(_from_numpy(column) for column in columns))
+
+
+def _build_table(named_columns: Iterable[tuple[Any, Cells]], source: str) -> Table:
+    names = []
+    columns = []
+    for name, cells in named_columns:
+        for plain_name, plain_cells in _plain_columns(str(name), cells):
+            names.append(plain_name)
+            columns.append(plain_cells)
+    return Table(unique_names(names), source, columns=tuple(columns))
+
+
+def _plain_columns(name: str, cells: Cells) -> Iterator[tuple[str, Cells]]:
+    """Yield a named column in a type that Arrow's functions take, or one for each of its fields."""
+    arrow_type = cells.type
+    if isinstance(arrow_type, pa.BaseExtensionType):
+        yield name, _from_extension_type(cells)
+    elif pa.types.is_struct(arrow_type):
+        for field, field_cells in zip(arrow_type, cells.flatten(), strict=True):
+            yield from _plain_columns(f"{name}.{field.name}", field_cells)
+    elif arrow_type == pa.string_view():
+        yield name, cells.cast(pa.large_string())
+    else:
+        yield name, cells
+
+
+def _from_extension_type(cells: Cells) -> Cells:
+    """Return pandas' periods as timestamps, its intervals as text, and all else as it is stored."""
+    storage_chunks = [chunk.storage for chunk in chunks_of(cells)]
+    storage = pa.chunked_array(storage_chunks, cells.type.storage_type)
+    if cells.type.extension_name == "pandas.period":
+        return _period_starts(storage, cells.type.freq)
+    if pa.types.is_struct(storage.type):  # an interval, which is one category
+        texts = [None if ends is None else str(ends) for ends in storage.to_pylist()]
+        return pa.array(texts, pa.string())
+    return storage
+
+
+def _restore_periods(field: pa.Field, cells: Cells) -> Cells:
+    """Return a column of periods as timestamps, and any other column as it is.
+
+    Until pandas has registered its period type with Arrow, a file's periods are read as integers.
+    """
+    metadata = field.metadata or {}
+    is_period = metadata.get(b"ARROW:extension:name") == b"pandas.period"
+    if not (is_period and pa.types.is_integer(cells.type)):
+        return cells
+    frequency = json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
+    return _period_starts(cells, frequency)
+
+
+def _period_starts(ordinals: Cells, frequency: str) -> Cells:
+    import pandas as pd
+
+    filled = np.asarray(ordinals.fill_null(pd.NaT.value))
+    return pa.array(pd.PeriodIndex.from_ordinals(filled, freq=frequency).to_timestamp())
 
 
 def _from_pandas(column: Any) -> Cells:
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # mixed objects, such as numbers and a stray word
-        texts = (str(np.asarray(c).tolist()) if np.ndim(c) == 1 else str(c) for c in column)
+        texts = (_object_as_text(cell) for cell in column)
         return pa.array(texts, pa.string(), mask=column.isna().to_numpy(), size=len(column))
 
 
-def arrow_table(arrow: pa.Table, source: str) -> Table:
-    pairs = zip(arrow.schema, arrow.columns, strict=True)
-    named = ((f.name, _with_its_type(f, c)) for f, c in pairs if not STORED_INDEX.fullmatch(f.name))
-    return _table(named, source)
-
-
-def _with_its_type(field: pa.Field, cells: Cells) -> Cells:
-    """Unless pandas has told Arrow of periods, they are read as bare counts."""
-    facts, is_counts = field.metadata or {}, pa.types.is_integer(cells.type)
-    if facts.get(b"ARROW:extension:name") != b"pandas.period" or not is_counts:
-        return cells
-    return _starts_of_periods(cells, json.loads(facts[b"ARROW:extension:metadata"])["freq"])
-
-
-def _starts_of_periods(ordinals: Cells, frequency: str) -> Cells:
-    import pandas as pd
-
-    counts = np.asarray(ordinals.fill_null(pd.NaT.value))
-    return pa.array(pd.PeriodIndex.from_ordinals(counts, freq=frequency).to_timestamp())
-
-
-def _table(named: Iterable[tuple[Any, Cells]], source: str) -> Table:
-    pairs = [pair for name, cells in named for pair in _plain_columns(str(name), cells)]
-    names = unique_names([name for name, _ in pairs])
-    return Table(names, source, columns=tuple(cells for _, cells in pairs))
-
-
-def _plain_columns(name: str, cells: Cells) -> Iterator[tuple[str, Cells]]:
-    """In types that Arrow's functions take. Each field of a record is a column."""
-    kind = cells.type
-    if isinstance(kind, pa.BaseExtensionType):
-        pieces = [own.storage for own in getattr(cells, "chunks", [cells])]
-        cells = pa.chunked_array(pieces, kind.storage_type)
-        if kind.extension_name == "pandas.period":
-            cells = _starts_of_periods(cells, kind.freq)
-        elif pa.types.is_struct(cells.type):  # an interval, which is one category
-            cells = pa.array([own and str(own) for own in cells.to_pylist()], pa.string())
-    if pa.types.is_struct(kind):
-        for field, own in zip(kind, cells.flatten(), strict=True):
-            yield from _plain_columns(f"{name}.{field.name}", own)
-    else:
-        yield name, cells.cast(pa.large_string()) if kind == pa.string_view() else cells
-
-
-def matrix_table(matrix: NDArray[Any], source: str) -> Table:
-    if matrix.dtype.names and matrix.ndim == 1:
-        checks.matrix_shape((len(matrix), len(matrix.dtype.names)))
-        names, columns = unique_names(matrix.dtype.names), [matrix[n] for n in matrix.dtype.names]
-    elif matrix.ndim == 2:
-        checks.real_dtype(matrix.dtype, source)
-        names, columns = default_names(matrix.shape[1]), list(matrix.T)
-    else:
-        raise ValueError(f"{source} has shape {matrix.shape}; it must be 2-D, rows by columns")
-    return Table(names, source, columns=tuple(map(_from_numpy, columns)))
+def _object_as_text(cell: Any) -> str:
+    is_vector = np.ndim(cell) == 1
+    return str(np.asarray(cell).tolist()) if is_vector else str(cell)
 
 
 def _from_numpy(column: NDArray[Any]) -> Cells:
+    """Return an array of n values, or of n subarrays, as cells. Masked entries become null."""
     if column.ndim > 1:
         return pa.FixedSizeListArray.from_arrays(_from_numpy(column.ravel()), column[0].size)
     if column.dtype.kind == "S":
         column = np.char.decode(column, "utf-8", "replace")
-    is_small_float = column.dtype.kind in "fV" and column.itemsize < 4
-    values = column.astype(np.float32 if is_small_float else column.dtype.newbyteorder("="))
-    return pa.array(values)  # which makes a masked entry null
+    is_small_float = column.dtype.kind in "fV" and column.itemsize < 4  # "V" is bfloat16's kind
+    dtype = np.dtype(np.float32) if is_small_float else column.dtype.newbyteorder("=")
+    return pa.array(column.astype(dtype))

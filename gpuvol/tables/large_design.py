@@ -1,4 +1,8 @@
-"""The design that `build_design` would give, for a table that is read in parts."""
+"""Build the design that `build_design` would give, for a table that is read in parts.
+
+One pass gathers each part's `ColumnFacts`, which are merged to choose the encoders. The matrix is
+never held whole: X is an `EncodedRows` or a Dask array, which encodes a part when it is read.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
@@ -10,125 +14,176 @@ import pyarrow as pa
 from gpuvol.backends.readers import Reader
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.extras import require_extra
-from gpuvol.runtime.threads import own_threads
+from gpuvol.runtime.threads import managed_threads
 from gpuvol.tables.cells import vectors
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import Form
 from gpuvol.tables.design import Design, encode
-from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.encoding.decisions import (
+    ColumnFacts,
+    count_blanks,
+    decide_column,
+    describe,
+    read_column,
+)
 from gpuvol.tables.encoding.encoders import Encoder
-from gpuvol.tables.encoding.verdicts import Column, describe, verdict_on
-from gpuvol.tables.files.large import LargeTable, Part
-from gpuvol.tables.table import Spelling, Table, is_numeric
+from gpuvol.tables.encoding.options import EncodingOptions
+from gpuvol.tables.reading.large import LargeTable, Part
+from gpuvol.tables.table import Spelling, is_numeric
 
 
-def large_design(table: LargeTable, choices: Choices, *, on_dask: bool) -> Design:
-    """From one pass, and with X left unread."""
-    choices = choices.for_table(table)
-    if choices.missing == "drop":
+def large_design(table: LargeTable, options: EncodingOptions, *, on_dask: bool) -> Design:
+    """Choose an encoding in one pass, and return a design whose X is encoded as it is read."""
+    options = options.for_table(table)
+    if options.missing == "drop":
         raise ValueError("--missing drop needs a pool that is one table in memory")
-    names = choices.features(table)
-    for name in set(names) - set(choices.categorical):
-        _require_one_sort(table, name)
-    survey = partial(_survey, _forms(table, names, choices), choices, table.spelling)
-    by_column = zip(names, *_each(survey, table.parts, on_dask), strict=True)
-    verdicts = {
-        name: verdict_on(reduce(Column.merged, parts), choices) for name, *parts in by_column
+    names = options.candidate_columns(table)
+    for name in names:
+        if name not in options.categorical:
+            _require_compatible_types(table, name)
+
+    forms = _choose_forms(table, names, options)
+    read_facts = partial(_read_facts, forms, options, table.spelling)
+    facts_by_part = _map_parts(read_facts, table.parts, on_dask=on_dask)
+    decisions = {}
+    for name in names:
+        facts = reduce(ColumnFacts.merged, (part_facts[name] for part_facts in facts_by_part))
+        decisions[name] = decide_column(facts, options)
+
+    encoders = tuple(decision.encoder for decision in decisions.values() if decision.encoder)
+    X = _dask_matrix(table, encoders) if on_dask else EncodedRows(table, encoders)
+    notes = describe(table.source, decisions, options.missing)
+    return Design(X=X, notes=notes, _encoders=encoders, _n_blanks=count_blanks(decisions))
+
+
+# Choosing the encoders
+
+
+def _require_compatible_types(table: LargeTable, name: str) -> None:
+    """Raise if a column has, say, numbers in one file and text in another."""
+    file_by_content = {
+        _describe_type(arrow_type): file
+        for arrow_type, file in table.types.get(name, {}).items()
+        if not pa.types.is_null(arrow_type)
     }
-    kept = tuple(verdict.encoder for verdict in verdicts.values() if verdict.encoder)
-    X = _dask_matrix(table, kept) if on_dask else EncodedRows(table, kept)
-    return Design(X, describe(table.source, verdicts, choices.missing), kept)
-
-
-def _sort_of(kind: pa.DataType) -> str:
-    if vectors.is_list(kind):
-        return "vectors"
-    return "numbers" if is_numeric(kind) else "times" if pa.types.is_temporal(kind) else "text"
-
-
-def _require_one_sort(table: LargeTable, name: str) -> None:
-    types = table.types.get(name, {}).items()
-    sorts = {_sort_of(kind): file for kind, file in types if not pa.types.is_null(kind)}
-    if len(sorts) > 1:
-        found = " but ".join(f"{sort} in {file}" for sort, file in sorts.items())
+    if len(file_by_content) > 1:
+        clash = " but ".join(f"{content} in {file}" for content, file in file_by_content.items())
         raise ValueError(
-            f"column {name!r} has {found}; give it one type, or use --drop or --categorical"
+            f"column {name!r} has {clash}; give it one type, or use --drop or --categorical"
         )
 
 
-def _forms(table: LargeTable, names: list[str], choices: Choices) -> dict[str, Form]:
-    """Each column is judged by the first part in which it is not empty."""
-    forms, left = {}, names
-    for columns in map(Columns, table.pieces()):
-        forms.update({name: choices.form(columns, name) for name in left})
-        if not (left := [name for name in left if columns.is_void(name)]):
+def _describe_type(arrow_type: pa.DataType) -> str:
+    if vectors.is_numeric_list(arrow_type):
+        return "vectors"
+    if is_numeric(arrow_type):
+        return "numbers"
+    if pa.types.is_temporal(arrow_type):
+        return "times"
+    return "text"
+
+
+def _choose_forms(table: LargeTable, names: list[str], options: EncodingOptions) -> dict[str, Form]:
+    """Return each column's form, judged by the first part in which it is not all blank."""
+    forms = {}
+    undecided = names
+    for part in table.pieces():
+        columns = Columns(part)
+        for name in undecided:
+            forms[name] = options.form_for(columns, name)
+        undecided = [name for name in undecided if columns.is_all_blank(name)]
+        if not undecided:
             break
     return forms
 
 
-def _survey(
-    forms: dict[str, Form], choices: Choices, spelling: Spelling, part: Part
-) -> list[Column]:
+def _read_facts(
+    forms: dict[str, Form], options: EncodingOptions, spelling: Spelling, part: Part
+) -> dict[str, ColumnFacts]:
+    """Return the facts about each column of one part, and keep none of the values."""
     columns = Columns(part.read(spelling))
-    return [Column.read(columns, name, form, choices)[1] for name, form in forms.items()]
+    return {name: read_column(columns, name, form, options)[1] for name, form in forms.items()}
 
 
-def _each(work: Callable[[Part], Any], parts: Sequence[Part], on_dask: bool) -> Sequence[Any]:
+def _map_parts(
+    work: Callable[[Part], Any], parts: Sequence[Part], *, on_dask: bool
+) -> Sequence[Any]:
+    """Return the result of `work` for each part, computed here or by Dask's workers."""
     if not on_dask:
-        with own_threads():
-            return list(map(work, parts))
+        with managed_threads():
+            return [work(part) for part in parts]
+    tasks = [_dask_task(work, part) for part in parts]
+    return require_extra("dask", "dask").compute(*tasks)
+
+
+def _dask_task(work: Callable[[Part], Any], part: Part) -> Any:
     dask = require_extra("dask", "dask")
-    return dask.compute(*(dask.delayed(partial(work, part), pure=False)() for part in parts))
+    return dask.delayed(partial(work, part), pure=False)()
 
 
-def _encoded(kept: Sequence[Encoder], table: Table) -> Floats:
-    columns = Columns(table, {own.column: own.form.decimal for own in kept if own.form.decimal})
-    parsed = [columns.read(own.column, own.form, "mend the cell") for own in kept]
-    return encode(kept, parsed, table.n_rows)
-
-
-def _encoded_part(kept: Sequence[Encoder], spelling: Spelling, part: Part) -> Floats:
-    return _encoded(kept, part.read(spelling))
-
-
-def _width(kept: Sequence[Encoder]) -> int:
-    return 1 + sum(len(encoder.names) for encoder in kept)
+# The matrix
 
 
 class EncodedRows(Reader):
-    """The design matrix of a large table, made a part at a time."""
+    """The design matrix of a large table, made a part at a time. The latest part is cached."""
 
-    def __init__(self, table: LargeTable, kept: Sequence[Encoder]) -> None:
-        self._table, self._kept, self.shape = table, kept, (table.n_rows, _width(kept))
+    def __init__(self, table: LargeTable, encoders: Sequence[Encoder]) -> None:
+        self.shape = (table.n_rows, _count_columns(encoders))
+        self._table = table
+        self._encoders = encoders
         self._latest: tuple[Part, Floats] | None = None
 
-    def _of(self, part: Part) -> Floats:
-        if self._latest is None or self._latest[0] is not part:
-            self._latest = part, _encoded_part(self._kept, self._table.spelling, part)
-        return self._latest[1]
-
     def read(self, rows: slice) -> Floats:
+        """Return a slice of rows, which may run over several parts."""
         start, stop, _ = rows.indices(self.shape[0])
-        parts = [p for p in self._table.parts if p.start < stop and start < p.start + p.n_rows]
-        return np.vstack([self._of(p)[max(start - p.start, 0) : stop - p.start] for p in parts])
+        blocks = []
+        for part in self._table.parts:
+            if part.start < stop and start < part.stop:
+                local_rows = slice(max(start - part.start, 0), stop - part.start)
+                blocks.append(self._matrix_of(part)[local_rows])
+        return np.vstack(blocks)
 
     def take(self, rows: Positions) -> Floats:
-        """A few rows show too little of how their columns are written, so whole parts are read."""
-        pieces = [np.empty((0, self.shape[1]))]
+        """Return the rows at these positions, which must be sorted.
+
+        Whole parts are encoded, as a few rows show too little of how their columns are written.
+        """
+        blocks = [np.empty((0, self.shape[1]))]
         for part in self._table.parts:
-            own = rows[slice(*rows.searchsorted([part.start, part.start + part.n_rows]))]
-            if own.size:
-                pieces.append(self._of(part)[own - part.start])
-        return np.ascontiguousarray(np.vstack(pieces))
+            local_rows = part.local_rows(rows)
+            if local_rows.size:
+                blocks.append(self._matrix_of(part)[local_rows])
+        return np.ascontiguousarray(np.vstack(blocks))
+
+    def _matrix_of(self, part: Part) -> Floats:
+        if self._latest is None or self._latest[0] is not part:
+            matrix = _encode_part(self._encoders, self._table.spelling, part)
+            self._latest = (part, matrix)
+        return self._latest[1]
 
 
-def _dask_matrix(table: LargeTable, kept: Sequence[Encoder]) -> Any:
-    dask, arrays = require_extra("dask", "dask"), require_extra("dask.array", "dask")
-    work = partial(_encoded_part, kept, table.spelling)
+def _dask_matrix(table: LargeTable, encoders: Sequence[Encoder]) -> Any:
+    """Return the design matrix as a Dask array, with a chunk for each part."""
+    dask_array = require_extra("dask.array", "dask")
+    encode_part = partial(_encode_part, encoders, table.spelling)
+    n_columns = _count_columns(encoders)
     chunks = [
-        arrays.from_delayed(
-            dask.delayed(partial(work, part), pure=False)(), (part.n_rows, _width(kept)), float
-        )
+        dask_array.from_delayed(_dask_task(encode_part, part), (part.n_rows, n_columns), float)
         for part in table.parts
     ]
-    return arrays.concatenate(chunks)
+    return dask_array.concatenate(chunks)
+
+
+def _encode_part(encoders: Sequence[Encoder], spelling: Spelling, part: Part) -> Floats:
+    """Read one part, and return its rows of the design matrix."""
+    table = part.read(spelling)
+    marks = {encoder.column: encoder.form.decimal for encoder in encoders if encoder.form.decimal}
+    columns = Columns(table, marks)
+    parsed_columns = [
+        columns.read(encoder.column, encoder.form, "mend the cell") for encoder in encoders
+    ]
+    return encode(encoders, parsed_columns, table.n_rows)
+
+
+def _count_columns(encoders: Sequence[Encoder]) -> int:
+    return 1 + sum(len(encoder.names) for encoder in encoders)

@@ -1,4 +1,8 @@
-"""Named columns of cells, before anything is decided about what they mean."""
+"""Named columns of cells, before anything is decided about what they mean.
+
+Every reader returns a `Table`, and every later step starts from one. Its columns are Arrow arrays.
+Those from text files and sheets hold text, and those from other formats keep their types.
+"""
 
 import difflib
 import re
@@ -13,88 +17,95 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.tables.version1 import Version1Reading
 
-Cells: TypeAlias = Any  # an Arrow array
+Cells: TypeAlias = Any  # an Arrow array, whole or in chunks
+
+_MOST_NAMES_LISTED = 30  # in the message about a missing column
+_SAMPLE_RUNS = 20  # a sample of a column has this many runs of cells,
+_SAMPLE_RUN_LENGTH = 100  # each of this length
+_CELLS_PER_SLICED_ROW = 2000  # rows that are rarer than one in this many are taken one by one
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """How numbers, dates and blanks are written. None leaves it to be worked out."""
+    """How a table writes numbers, dates and blanks. None leaves it to be worked out."""
 
-    decimal: str | None = None
+    decimal: str | None = None  # "." or ","
     dates: str | None = None  # "dmy" or "mdy"
-    blanks: tuple[str, ...] = ()
-    binding: bool = True  # if not, `decimal` only settles what a column's cells leave open
-    point_is_usual: bool = True  # whether 1.234, with no other clue, is a little over one
+    blanks: tuple[str, ...] = ()  # texts that mean a blank, beside the usual ones
+    # This is False for a label file. `decimal` then only settles what the cells leave open, and
+    # the text is decoded leniently.
+    is_binding: bool = True
+    point_is_usual: bool = True  # If so, 1.234 with no other clue has a decimal point.
 
     @property
     def blank_numbers(self) -> list[float]:
-        """Codes such as -999."""
+        """Return the `blanks` that are numbers, such as -999."""
         return [float(text) for text in self.blanks if re.fullmatch(r"[-+]?\d+\.?\d*", text)]
 
 
 @dataclass(frozen=True)
-class Earlier:
-    """How label files of format version 1 name and number a pool that was misread then."""
-
-    names: tuple[str, ...]
-    n_rows: int
-    runs: tuple[tuple[int, int, int], ...]  # of rows: the first then, the first now, and how many
-
-    def rows_now(self, rows: Positions) -> Positions:
-        """-1 for what was counted as a row and is none."""
-        now = np.full(len(rows), -1)
-        for then, first, count in self.runs:
-            within = (then <= rows) & (rows < then + count)
-            now[within] = rows[within] - then + first
-        return now
-
-
-@dataclass(frozen=True)
 class Header:
+    """All of a table but its cells. Tables in memory and tables read in parts share it."""
+
     names: tuple[str, ...]
-    source: str  # for messages
+    source: str  # what messages call the table
     notes: tuple[str, ...] = ()  # what the reader skipped or assumed
     label: str | None = None  # a column that the format itself marks as the target
-    row_names: str | None = None  # one that it marks as no feature
-    earlier: Earlier | None = None
+    row_names: str | None = None  # This column names the rows, as in R, and is no feature.
+    earlier: Version1Reading | None = None  # set only if version 1 misread this table
 
     def find(self, name: object) -> str | None:
-        """The column of this name, in any letter case and spacing."""
-        wanted = str(name)
-        if wanted in self._places:
-            return wanted
-        if (found := self._by_key.get(name_key(wanted))) is not None:
-            return found
-        if self.earlier and wanted in self.earlier.names and is_default_name(wanted):
-            return self.names[self.earlier.names.index(wanted)]
+        """Return the table's own name for a column, ignoring case and spacing, or None."""
+        text = str(name)
+        if text in self._positions:
+            return text
+        key = name_key(text)
+        if key in self._names_by_key:
+            return self._names_by_key[key]
+        # Version 1 may have called the column c1, c2 or the like.
+        if self.earlier and text in self.earlier.names and is_default_name(text):
+            return self.names[self.earlier.names.index(text)]
         return None
 
-    @cached_property
-    def _places(self) -> dict[str, int]:
-        return {name: place for place, name in enumerate(self.names)}
-
-    @cached_property
-    def _by_key(self) -> dict[str, str]:
-        return {name_key(name): name for name in reversed(self.names)}
-
     def require(self, name: object) -> str:
-        if (found := self.find(name)) is not None:
-            return found
-        listed = ", ".join(self.names[:30]) + (", ..." if len(self.names) > 30 else "")
-        close = self.near(str(name))
-        cure = f"did you mean {close!r}?" if close else f"its columns are {listed}"
-        raise ValueError(f"{self.source} has no column {name!r}; {cure}")
+        """Return what `find` does, but raise if there is no such column."""
+        column = self.find(name)
+        if column is not None:
+            return column
+        closest = self.near(str(name))
+        if closest:
+            advice = f"did you mean {closest!r}?"
+        else:
+            advice = f"its columns are {', '.join(self.names[:_MOST_NAMES_LISTED])}"
+            if len(self.names) > _MOST_NAMES_LISTED:
+                advice += ", ..."
+        raise ValueError(f"{self.source} has no column {name!r}; {advice}")
 
     def near(self, name: str) -> str | None:
-        return next(iter(difflib.get_close_matches(name, self.names, n=1, cutoff=0.8)), None)
+        """Return the column that a mistyped name probably stands for, or None."""
+        matches = difflib.get_close_matches(name, self.names, n=1, cutoff=0.8)
+        return matches[0] if matches else None
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.names)}
+
+    @cached_property
+    def _names_by_key(self) -> dict[str, str]:
+        """Map each `name_key` to the first column that has it."""
+        return {name_key(name): name for name in reversed(self.names)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Table(Header):
+    """A table in memory. `table[name]` gives the cells of a column."""
+
     columns: tuple[Cells, ...]
     spelling: Spelling = field(default_factory=Spelling)
-    taken_from: "Table | None" = None  # a few rows show too little of how their columns are written
+    # The whole table, after `take`. A few rows show too little of how their columns are written.
+    taken_from: "Table | None" = None
     lines: Positions | None = None  # where a spreadsheet shows each row, counting from 1
     start: int = 0  # the first row's position, if this is a part of a large table
 
@@ -103,43 +114,41 @@ class Table(Header):
         return len(self.columns[0])
 
     def __getitem__(self, name: str) -> Cells:
-        return self.columns[self._places[name]]
+        return self.columns[self._positions[name]]
 
     def pieces(self) -> Iterator["Table"]:
-        """The parts that it is read in, as for a large table."""
+        """Yield the table as its only part, so that callers can treat it like a `LargeTable`."""
         yield self
 
     def take(self, rows: Positions) -> Self:
-        columns = tuple(take(column, rows) for column in self.columns)
+        """Return a table of these rows, in this order."""
+        columns = tuple(_take_cells(column, rows) for column in self.columns)
         lines = None if self.lines is None else self.lines[rows]
         return replace(self, columns=columns, taken_from=self.taken_from or self, lines=lines)
 
-    def place_of(self, row: int) -> str:
-        line = "" if self.lines is None else f"line {self.lines[row]}, "
-        return f"{line}data row {self.start + row} (counting from 0)"
+    def describe_row(self, row: int) -> str:
+        """Return the words that tell the user where to find a row."""
+        data_row = f"data row {self.start + row} (counting from 0)"
+        if self.lines is None:
+            return data_row
+        return f"line {self.lines[row]}, {data_row}"
 
 
-def take(cells: Cells, rows: Positions) -> Cells:
-    """Arrow's own take first joins all of a column's chunks."""
-    if not isinstance(cells, pa.ChunkedArray) or not 0 < 2000 * len(rows) < len(cells):
-        return cells.take(rows)
-    return pa.concat_arrays([chunk for row in rows for chunk in cells.slice(row, 1).chunks])
-
-
-def sample_of(cells: Cells) -> Cells:
-    """Up to 2,000 cells, in runs from all along the column."""
-    if len(cells) <= 2000:
-        return cells
-    runs = [cells.slice(start, 100) for start in range(0, len(cells), len(cells) // 20 + 1)]
-    return pa.concat_arrays([chunk for run in runs for chunk in getattr(run, "chunks", [run])])
+# Column names
 
 
 def name_key(name: str) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name)).casefold().lstrip("'")
+    """Return a key under which names agree if they differ only in case, spaces or underscores.
+
+    It also drops the apostrophe that we write before a name that looks like a formula.
+    """
+    normalized = unicodedata.normalize("NFKC", name)
+    return re.sub(r"[\s_]+", "", normalized).casefold().lstrip("'")
 
 
 def default_names(count: int) -> tuple[str, ...]:
-    return tuple(f"c{place}" for place in range(1, count + 1))
+    """Return c1, c2 and so on, for columns that have no names."""
+    return tuple(f"c{number}" for number in range(1, count + 1))
 
 
 def is_default_name(name: str) -> bool:
@@ -147,44 +156,88 @@ def is_default_name(name: str) -> bool:
 
 
 def unique_names(names: Sequence[object]) -> tuple[str, ...]:
-    """A blank name becomes c1, c2 and so on by its place, and a repeated one gets a number."""
-    result: dict[str, None] = {}
+    """Return distinct names. A blank one gets its default name, and a second x becomes x.2."""
+    taken: dict[str, None] = {}  # a set that keeps its order
     for name, default in zip(names, default_names(len(names)), strict=True):
-        stem = own = " ".join(str(name).split()) or default
-        copy = 1
-        while own in result:
-            copy += 1
-            own = f"{stem}.{copy}"
-        result[own] = None
-    return tuple(result)
+        stem = " ".join(str(name).split()) or default
+        candidate = stem
+        copy_number = 1
+        while candidate in taken:
+            copy_number += 1
+            candidate = f"{stem}.{copy_number}"
+        taken[candidate] = None
+    return tuple(taken)
 
 
-def text_columns(records: Iterable[Sequence[str]]) -> tuple[Cells, ...]:
-    return tuple(pa.array(cells, pa.string()) for cells in zip(*records, strict=True))
+# Columns of cells
 
 
 def is_text(cells: Cells) -> bool:
     return bool(pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type))
 
 
+def is_numeric(arrow_type: pa.DataType) -> bool:
+    """Return whether a type casts to floats, as booleans and the type of all nulls also do."""
+    return bool(
+        pa.types.is_integer(arrow_type)
+        or pa.types.is_floating(arrow_type)
+        or pa.types.is_decimal(arrow_type)
+        or pa.types.is_boolean(arrow_type)
+        or pa.types.is_null(arrow_type)
+    )
+
+
 def as_text(cells: Cells) -> Cells:
+    """Return cells of any type as text. Nulls stay null."""
     if is_text(cells):
         return cells
+    if pa.types.is_duration(cells.type):  # Arrow would give a bare count of its unit
+        return _as_python_text(cells)
     try:
-        if pa.types.is_duration(cells.type):  # Arrow would give a bare count of its unit
-            raise pa.ArrowNotImplementedError
         return pc.cast(cells, pa.string())
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        return pa.array([None if v is None else str(v) for v in cells.to_pylist()], pa.string())
+        return _as_python_text(cells)
 
 
-def by_spelling(cells: Cells, read: Callable[[Cells], Any]) -> Floats:
-    """Read each distinct text once. NaN for null."""
+def _as_python_text(cells: Cells) -> Cells:
+    texts = [None if value is None else str(value) for value in cells.to_pylist()]
+    return pa.array(texts, pa.string())
+
+
+def text_columns(records: Iterable[Sequence[str]]) -> tuple[Cells, ...]:
+    """Transpose records of one length into columns of text."""
+    return tuple(pa.array(cells, pa.string()) for cells in zip(*records, strict=True))
+
+
+def chunks_of(cells: Cells) -> list[Cells]:
+    """Return the contiguous arrays that make up a column."""
+    return cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+
+
+def concatenate(columns: Iterable[Cells]) -> Cells:
+    """Join columns of one type, end to end, into one contiguous array."""
+    return pa.concat_arrays([chunk for cells in columns for chunk in chunks_of(cells)])
+
+
+def sample_of(cells: Cells) -> Cells:
+    """Return up to 2,000 cells, in runs from all along the column."""
+    if len(cells) <= _SAMPLE_RUNS * _SAMPLE_RUN_LENGTH:
+        return cells
+    starts = range(0, len(cells), len(cells) // _SAMPLE_RUNS + 1)
+    return concatenate(cells.slice(start, _SAMPLE_RUN_LENGTH) for start in starts)
+
+
+def parse_distinct(cells: Cells, parse: Callable[[Cells], Any]) -> Floats:
+    """Return a value for each cell, with NaN for null. `parse` sees each distinct text once."""
     distinct = pc.unique(cells).drop_null()
-    values = np.append(np.asarray(read(distinct), dtype=np.float64), np.nan)
-    return values[np.asarray(pc.fill_null(pc.index_in(cells, distinct), -1))]
+    values = np.append(np.asarray(parse(distinct), dtype=np.float64), np.nan)
+    codes = pc.fill_null(pc.index_in(cells, distinct), -1)  # -1 picks the NaN at the end
+    return values[np.asarray(codes)]
 
 
-def is_numeric(kind: pa.DataType) -> bool:
-    tests = ("is_integer", "is_floating", "is_decimal", "is_boolean", "is_null")
-    return any(getattr(pa.types, test)(kind) for test in tests)
+def _take_cells(cells: Cells, rows: Positions) -> Cells:
+    """Take a few rows by slicing, because Arrow's own `take` first joins all the chunks."""
+    are_few = 0 < _CELLS_PER_SLICED_ROW * len(rows) < len(cells)
+    if isinstance(cells, pa.ChunkedArray) and are_few:
+        return concatenate(cells.slice(row, 1) for row in rows)
+    return cells.take(rows)

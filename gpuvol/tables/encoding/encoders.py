@@ -1,6 +1,19 @@
-"""How one column of a table becomes columns of the design matrix."""
+"""The encoders, each of which turns one column of a table into k columns of the design matrix.
 
-from dataclasses import dataclass, fields
+All three have the same interface:
+
+    form                how to read the column
+    names               of the k features
+    precision           the column's relative rounding, or 0 unless it had floats below 64 bits
+    means_and_scales    (2, k): what was subtracted from each feature, and what it was divided by
+    note, blank_note    what to tell the user about the encoding, and about blanks
+    blanks_in(parsed)   which of the n rows are blank
+    write(parsed, out)  fill `out`, the (n, k) part of the design matrix
+
+Pickles and model files store them by way of `to_record` and `from_record`.
+"""
+
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,33 +24,43 @@ from gpuvol.runtime.threads import parallel_for
 from gpuvol.tables.cells.categories import (
     BLANK_LEVEL,
     Spellings,
-    by_their_numbers,
-    keys_of,
     level_keys,
+    match_numeric_keys,
+    text_keys,
 )
 from gpuvol.tables.cells.forms import CATEGORY, Form, Kind
 
-_READ_AS = {"date": "dates, as days since 1970", "time": "times, as days (12:00 is 0.5)"}
+_NOTE_BY_KIND = {"date": "dates, as days since 1970", "time": "times, as days (12:00 is 0.5)"}
 
 
 @dataclass(frozen=True)
 class Standardized:
+    """Encodes numbers, quantities, dates or times as (value − mean) / scale."""
+
     column: str
     kind: Kind
     mean: float
     scale: float
-    precision: float = 0.0  # see `precision_of`
+    precision: float = 0.0  # See `runtime.arrays.precision_of`.
+    # How the pool wrote the column; see `Form`.
     unit: str = ""
     first_year: int | None = None
     decimal: str = ""
     dates: str = ""
     percent: bool | None = None
-    low: float | None = None  # in the pool
+    # The range of the values in the pool. Files of earlier versions lack it.
+    low: float | None = None
     high: float | None = None
 
     @property
     def form(self) -> Form:
-        return Form(self.kind, self.unit, self.first_year, decimal=self.decimal, dates=self.dates)
+        return Form(
+            kind=self.kind,
+            unit=self.unit,
+            first_year=self.first_year,
+            decimal=self.decimal,
+            dates=self.dates,
+        )
 
     @property
     def names(self) -> list[str]:
@@ -51,33 +74,35 @@ class Standardized:
     def note(self) -> str | None:
         if self.kind == "quantity":
             return f"numbers in {self.unit}" if self.unit else "amounts, with 1.5M as 1,500,000"
-        return _READ_AS.get(self.kind)
+        return _NOTE_BY_KIND.get(self.kind)
 
     @property
     def blank_note(self) -> str:
-        return "filled with the mean" + ("" if self.kind == "date" else f", {self.mean:.6g}")
+        if self.kind == "date":
+            return "filled with the mean"
+        return f"filled with the mean, {self.mean:.6g}"
 
     def blanks_in(self, values: Floats) -> Mask:
         return np.isnan(values)
 
     def write(self, values: Floats, out: Floats) -> None:
-        """A blank gets the mean."""
         np.subtract(values, self.mean, out=out[:, 0])
         out /= self.scale
-        out[np.isnan(values)] = 0
+        out[np.isnan(values)] = 0  # a blank gets the mean
 
 
 @dataclass(frozen=True)
 class Vector:
-    """Each entry that varies is a feature, standardized on its own."""
+    """Encodes vectors. Each entry that varies is a feature, and is standardized on its own."""
 
     column: str
     width: int
-    entries: tuple[int, ...]
-    means: tuple[float, ...]
+    entries: tuple[int, ...]  # those that vary
+    means: tuple[float, ...]  # of those entries, as are the scales
     scales: tuple[float, ...]
     precision: float = 0.0
-    low: float | None = None  # of any entry in the pool
+    # The range of all those entries in the pool. Files of earlier versions lack it.
+    low: float | None = None
     high: float | None = None
 
     @property
@@ -94,7 +119,8 @@ class Vector:
 
     @property
     def note(self) -> str:
-        note, n_constant = f"vectors of {self.width:,} numbers", self.width - len(self.entries)
+        note = f"vectors of {self.width:,} numbers"
+        n_constant = self.width - len(self.entries)
         return f"{note}, {n_constant:,} constant" if n_constant else note
 
     @property
@@ -105,26 +131,30 @@ class Vector:
         return np.isnan(matrix).any(axis=1)
 
     def write(self, matrix: NDArray[Any], out: Floats) -> None:
+        """Standardize an (n, width) matrix on every thread, in spans that stay in the cache."""
         means, scales = self.means_and_scales
         entries = slice(None) if len(self.entries) == self.width else list(self.entries)
 
         def write_rows(rows: slice) -> None:
             centred = matrix[rows, entries] - means
-            if np.isnan(centred.sum()):
+            if np.isnan(centred.sum()):  # a quick test for any blank
                 centred[np.isnan(centred)] = 0
             np.multiply(centred, 1 / scales, out=out[rows])
 
-        pieces = spans(len(matrix), CACHED_VALUES // self.width)
-        parallel_for(write_rows, pieces, work=10 * matrix.size)
+        row_spans = spans(len(matrix), CACHED_VALUES // self.width)
+        parallel_for(write_rows, row_spans, work=10 * matrix.size)
 
 
 @dataclass(frozen=True)
 class OneHot:
-    """The commonest level has no column: it is the baseline, as is any level not seen before."""
+    """Encodes categories, with a feature of 0 and 1 for each level but the commonest.
+
+    That one is the baseline, and any level not seen before is treated like it.
+    """
 
     column: str
     baseline: str
-    levels: tuple[str, ...]
+    levels: tuple[str, ...]  # all the others
     keep_case: bool = False
 
     form = CATEGORY
@@ -140,63 +170,130 @@ class OneHot:
 
     @property
     def note(self) -> str:
-        return f"one-hot, {len(self.levels) + 1} categories with {self.baseline!r} as the baseline"
+        return f"{len(self.levels) + 1} categories, each compared with {self.baseline!r}"
 
     @property
     def blank_note(self) -> str:
         return "made a category"
 
-    def _keys(self, found: Spellings) -> tuple[list[str], list[str]]:
-        """Of the levels and then the baseline, and of the spellings found."""
-        ours = keys_of([*self.levels, self.baseline], keep_case=self.keep_case)
-        keep_na = "na" in map(str.lower, ours)
-        texts = found.distinct.to_pylist()
-        keys = level_keys(texts, found.blanks, keep_case=self.keep_case, keep_na=keep_na)
-        return ours, by_their_numbers(keys, ours)
+    def blanks_in(self, spellings: Spellings) -> Mask:
+        keys = self._keys_of(spellings, self._known_keys())
+        is_blank_spelling = np.array([key == BLANK_LEVEL for key in keys])
+        return is_blank_spelling[spellings.codes]
 
-    def unseen(self, found: Spellings) -> dict[str, int]:
-        """The levels that the encoder was not made with, and how many cells have each."""
-        ours, keys = self._keys(found)
-        seen, counts = set(ours), np.bincount(found.codes).tolist()
+    def write(self, spellings: Spellings, out: Floats) -> None:
+        """Put a 1 under each row's level. The baseline and unseen levels get only zeros."""
+        known_keys = self._known_keys()
+        level_by_key = {key: level for level, key in enumerate(known_keys)}
+        keys = self._keys_of(spellings, known_keys)
+        level_of_spelling = np.array([level_by_key.get(key, -1) for key in keys], dtype=np.int64)
+        out[:] = level_of_spelling[spellings.codes, None] == np.arange(len(self.levels))
+
+    def count_unseen(self, spellings: Spellings) -> dict[str, int]:
+        """Return the spellings that are no level of this encoder, and how many cells have each."""
+        known_keys = self._known_keys()
+        keys = self._keys_of(spellings, known_keys)
+        counts = np.bincount(spellings.codes).tolist()
+        seen = set(known_keys)
         unseen: dict[str, int] = {}
-        for text, key, count in zip(found.distinct.to_pylist(), keys, counts, strict=True):
+        for text, key, count in zip(spellings.distinct.to_pylist(), keys, counts, strict=True):
             if key not in seen:
-                name = key if key == BLANK_LEVEL else text
+                name = BLANK_LEVEL if key == BLANK_LEVEL else text
                 unseen[name] = unseen.get(name, 0) + count
         return unseen
 
-    def blanks_in(self, found: Spellings) -> Mask:
-        return np.array([key == BLANK_LEVEL for key in self._keys(found)[1]])[found.codes]
+    def _known_keys(self) -> list[str]:
+        """Return the keys of the levels, and last that of the baseline."""
+        return text_keys([*self.levels, self.baseline], keep_case=self.keep_case)
 
-    def write(self, found: Spellings, out: Floats) -> None:
-        ours, keys = self._keys(found)
-        place_of = {key: place for place, key in enumerate(ours)}
-        places = np.array([place_of.get(key, -1) for key in keys], dtype=np.int64)
-        out[:] = places[found.codes, None] == np.arange(len(self.levels))
+    def _keys_of(self, spellings: Spellings, known_keys: list[str]) -> list[str]:
+        """Return the key of each distinct spelling, which is a known one wherever it can be."""
+        keep_na = any(key.lower() == "na" for key in known_keys)
+        texts = spellings.distinct.to_pylist()
+        keys = level_keys(texts, spellings.blanks, keep_case=self.keep_case, keep_na=keep_na)
+        return match_numeric_keys(keys, known_keys)
 
 
 Encoder: TypeAlias = Standardized | Vector | OneHot
 
-# The stored name of each encoder, and the stored keys of its fields, in order. These must never
-# change. A new field goes last, with a default that reads a table as before.
-_STORED: dict[str, tuple[type[Encoder], str]] = {
-    "standardized": (
-        Standardized,
-        "column kind mean scale precision unit first_year decimal dates percent low high",
-    ),
-    "vector": (Vector, "column width entries means scales precision low high"),
-    "one-hot": (OneHot, "column baseline levels keep_case"),
-}
+
+# Stored records. Their keys, and the names under "encoding", must never change. Earlier files will
+# lack a new key, so it needs a default with which a table is read as before.
 
 
 def to_record(encoder: Encoder) -> dict[str, Any]:
-    encoding = next(name for name, (kind, _) in _STORED.items() if isinstance(encoder, kind))
-    values = (getattr(encoder, field.name) for field in fields(encoder))
-    return {"encoding": encoding, **dict(zip(_STORED[encoding][1].split(), values, strict=True))}
+    """Return an encoder as plain values, for a pickle or a model file."""
+    if isinstance(encoder, Standardized):
+        return {
+            "encoding": "standardized",
+            "column": encoder.column,
+            "kind": encoder.kind,
+            "mean": encoder.mean,
+            "scale": encoder.scale,
+            "precision": encoder.precision,
+            "unit": encoder.unit,
+            "first_year": encoder.first_year,
+            "decimal": encoder.decimal,
+            "dates": encoder.dates,
+            "percent": encoder.percent,
+            "low": encoder.low,
+            "high": encoder.high,
+        }
+    if isinstance(encoder, Vector):
+        return {
+            "encoding": "vector",
+            "column": encoder.column,
+            "width": encoder.width,
+            "entries": encoder.entries,
+            "means": encoder.means,
+            "scales": encoder.scales,
+            "precision": encoder.precision,
+            "low": encoder.low,
+            "high": encoder.high,
+        }
+    return {
+        "encoding": "one-hot",
+        "column": encoder.column,
+        "baseline": encoder.baseline,
+        "levels": encoder.levels,
+        "keep_case": encoder.keep_case,
+    }
 
 
 def from_record(record: dict[str, Any]) -> Encoder:
-    kind, keys = _STORED[record["encoding"]]
-    pairs = zip(fields(kind), keys.split(), strict=True)
-    found: Any = {field.name: record[key] for field, key in pairs if key in record}
-    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in found.items()})  # type: ignore[arg-type]
+    """Rebuild an encoder from a record of any version. Raise KeyError if the record is damaged."""
+    encoding = record["encoding"]
+    if encoding == "standardized":
+        return Standardized(
+            column=record["column"],
+            kind=record["kind"],
+            mean=record["mean"],
+            scale=record["scale"],
+            precision=record.get("precision", 0.0),
+            unit=record.get("unit", ""),
+            first_year=record.get("first_year"),
+            decimal=record.get("decimal", ""),
+            dates=record.get("dates", ""),
+            percent=record.get("percent"),
+            low=record.get("low"),
+            high=record.get("high"),
+        )
+    if encoding == "vector":
+        return Vector(
+            column=record["column"],
+            width=record["width"],
+            entries=tuple(record["entries"]),
+            means=tuple(record["means"]),
+            scales=tuple(record["scales"]),
+            precision=record.get("precision", 0.0),
+            low=record.get("low"),
+            high=record.get("high"),
+        )
+    if encoding == "one-hot":
+        return OneHot(
+            column=record["column"],
+            baseline=record["baseline"],
+            levels=tuple(record["levels"]),
+            keep_case=record.get("keep_case", False),
+        )
+    raise KeyError(encoding)
