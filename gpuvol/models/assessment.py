@@ -1,0 +1,252 @@
+"""How far a model can be trusted: cross-validation, mistyped labels, and what more would buy.
+
+`assess` is the outline, and each check is a function below it. Where rows come in groups, each
+group counts as one label, and is held out whole.
+"""
+
+from dataclasses import dataclass, replace
+from math import ceil
+
+import numpy as np
+
+from gpuvol.inputs.problems import make_plan
+from gpuvol.linalg import factorizations
+from gpuvol.models.evidence import LAM_GRID
+from gpuvol.models.features import Features
+from gpuvol.models.fitting import FitResult, TrainingSet
+from gpuvol.models.gaussian_process import MAX_NONLINEAR_LABELS, centre_kernel
+from gpuvol.models.model import Model, ModelOptions
+from gpuvol.runtime.arrays import Floats, Mask
+
+_MIN_LABELS_TO_ESTIMATE = 10  # With fewer, the estimated error is always called rough.
+_MIN_LABELS_TO_COMPARE = 20  # With fewer, held-out errors cannot tell two models apart.
+_MAX_LABELS_TO_COMPARE = 1000  # This bounds the time spent on trying the nonlinear model.
+_SMALL_GAIN = 0.05  # These two are shares of the squared error.
+_CLEAR_GAIN = 0.15
+_WORTHWHILE_ERROR_RATIO = 0.95  # More labels are advised if they would bring the RMSE below this.
+
+_MAX_MISTYPED = 3
+_MIN_OTHER_LABELS = 5  # So many must remain to contradict the mistyped ones.
+_MISTYPED_DEVIATIONS = 10  # A mistyped label is so many standard deviations from its prediction,
+_MISTYPED_ERROR_RATIO = 5  # and so many times as far as any other label is from its own.
+
+_MAX_KERNEL_ROWS = 1000  # The forecast takes a kernel's spectrum from at most so many rows.
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """A model, and the results of the checks on it."""
+
+    model: Model
+    rank: int  # of the labelled rows, with the intercept
+    held_out: Floats  # each label's prediction in cross-validation
+    forecast: dict[int, float]  # the RMSE with no given λ, by the number of labels
+    mistyped: dict[int, float]  # what the other labels predict, by index among the labels
+    beats_mean: bool | None  # None where the labels cannot tell
+    # These two are the share of the held-out RMSE that another model would save, if clearly any.
+    nonlinear_gain: float
+    other_scale_gain: float  # by taking the logarithm, or if this model does, by not taking it
+    is_rough: bool  # the labels are too few for a sound estimate of the error
+    more_would_help: bool
+    misses_directions: bool = False  # the pool varies in ways that no labelled row shows
+
+
+def assess(
+    training: TrainingSet, result: FitResult, features: Features | None = None
+) -> Assessment:
+    """Run the checks on a fit. One of them needs the pool's `features`, or is left out."""
+    model = result.model
+    pool = training.pool
+    options = training.options
+    training = replace(training, vector_probability=result.vector_probability)
+    held_out = training.held_out_predictions()
+    forecast = forecast_errors(training, result)
+    best_forecast = min(forecast.values(), default=np.inf)
+
+    n_labels = len(training.labels)
+    with_intercept = np.column_stack([np.ones(n_labels), training.rows])
+    rank = factorizations.rank(with_intercept, np.append(0, pool.precision))
+    enough_labels = min(max(2 * rank, _MIN_LABELS_TO_ESTIMATE), pool.n_rows)
+    has_few_groups = training.has_groups and training.n_units < _MIN_LABELS_TO_ESTIMATE
+
+    nonlinear_gain = 0.0
+    other_scale_gain = 0.0
+    is_noisy_default_fit = options.lam is None and model.lam > 0
+    if is_noisy_default_fit and not options.nonlinear:
+        nonlinear_gain = _gain_from(training, held_out, nonlinear=True)
+    if is_noisy_default_fit and training.labels.min() > 0:
+        other_scale_gain = _gain_from(training, held_out, log=not options.log)
+    return Assessment(
+        model=model,
+        rank=rank,
+        held_out=held_out,
+        forecast=forecast,
+        mistyped=_find_mistyped(training, held_out),
+        beats_mean=_beats_mean(model, training, held_out),
+        nonlinear_gain=nonlinear_gain,
+        other_scale_gain=other_scale_gain,
+        is_rough=n_labels < enough_labels or has_few_groups,
+        more_would_help=best_forecast < _WORTHWHILE_ERROR_RATIO * model.rmse,
+        misses_directions=bool(features and _misses_directions(features, options, n_labels, rank)),
+    )
+
+
+def _misses_directions(features: Features, options: ModelOptions, n_labels: int, rank: int) -> bool:
+    """Return whether the labelled rows have a lower rank than the pool, where they should not."""
+    n_columns = features.pool.n_columns
+    is_unpenalized = options.lam is not None and not np.any(options.lam)
+    should_span = is_unpenalized or n_labels >= n_columns
+    if not should_span or rank >= n_columns:
+        return False
+    return rank < make_plan(features.sampling_pool).prepare().rank
+
+
+def _relative_gain(
+    training: TrainingSet, predictions: Floats, baseline: Floats, power: int = 2
+) -> tuple[float, float]:
+    """Return the share of the baseline's mean |error|^power saved, and its standard error."""
+    # Volume sampling picks rows that hold a direction alone. Held out, those are guessed wildly,
+    # which says nothing of the fit that has seen them.
+    labels = training.labels
+    clipped = np.clip([predictions, baseline], labels.min(), labels.max())
+    losses = np.abs((clipped - labels) / (np.ptp(labels) or 1.0)) ** power
+    errors, baseline_errors = map(training.unit_means, losses)
+    gains = (baseline_errors - errors) / (baseline_errors.mean() or 1.0)
+    return float(gains.mean()), float(gains.std() / np.sqrt(len(gains)))
+
+
+def _beats_mean(model: Model, training: TrainingSet, held_out: Floats) -> bool | None:
+    """Compare the model with the labels' mean. Its own R² and the held-out labels must agree."""
+    is_testable = _has_levels_in_other_folds(training)
+    n_testable = len(np.unique(training.units[is_testable]))
+    if np.isnan(model.r2) or n_testable < 3:
+        return None
+    labels = training.labels
+    unit_sizes = np.bincount(training.units)[training.units]
+    unit_means = training.unit_means(labels)[training.units]
+    # Leaving a unit out moves the mean away from that unit's own labels.
+    shift = unit_sizes / (len(labels) - unit_sizes) * (unit_means - labels.mean())
+    mean_of_others = labels.mean() - shift
+    gain, standard_error = _relative_gain(
+        training.subset(is_testable), held_out[is_testable], mean_of_others[is_testable]
+    )
+    if model.r2 > _SMALL_GAIN and gain > _SMALL_GAIN:
+        return True
+    if n_testable >= _MIN_LABELS_TO_COMPARE and max(model.r2, gain + standard_error) < _CLEAR_GAIN:
+        return False
+    return None
+
+
+def _has_levels_in_other_folds(training: TrainingSet) -> Mask:
+    """Mark the rows whose every category level is in another fold too.
+
+    Holding out any other row tests a level that the fit has never seen, which is unfair to it.
+    """
+    folds = training.folds
+    is_shared = np.ones(len(folds), dtype=bool)
+    for columns in training.pool.declared.categories:
+        levels = (training.rows[:, columns] @ np.arange(1, len(columns) + 1)).astype(np.int64)
+        level_and_fold = levels * len(folds) + folds
+        is_shared &= np.bincount(levels)[levels] > np.bincount(level_and_fold)[level_and_fold]
+    return is_shared
+
+
+def _gain_from(training: TrainingSet, held_out: Floats, **changes: bool) -> float:
+    """Return the share of the held-out RMSE that a change of options clearly saves."""
+    n_labels = len(training.labels)
+    if training.n_units < _MIN_LABELS_TO_COMPARE:
+        return 0.0
+    if n_labels > _MAX_LABELS_TO_COMPARE:
+        step = ceil(n_labels / _MAX_LABELS_TO_COMPARE)
+        training = training.subset(np.arange(n_labels) % step == 0)
+        held_out = training.held_out_predictions()
+    other = training.with_options(**changes).held_out_predictions()
+    gain, _ = _relative_gain(training, other, held_out)
+    # On a skewed target a few rows hold most of the squares, so absolute errors rule out chance.
+    absolute_gain, standard_error = _relative_gain(training, other, held_out, power=1)
+    is_clear = gain > _CLEAR_GAIN and absolute_gain > 2 * standard_error
+    return 1 - float(np.sqrt(1 - gain)) if is_clear else 0.0
+
+
+def _find_mistyped(training: TrainingSet, held_out: Floats) -> dict[int, float]:
+    """Find the few labels that are far from what the others predict, with those predictions."""
+    # The other rows of its group are the best witnesses against a label.
+    training = replace(training, groups=None)
+    rows = training.rows
+    labels = training.labels
+    worst_first = np.argsort(-np.abs(labels - held_out))
+    max_count = min(_MAX_MISTYPED, len(labels) - _MIN_OTHER_LABELS)
+    for count in range(1, max_count + 1):
+        suspect = np.isin(np.arange(len(labels)), worst_first[:count])
+        if not np.ptp(labels[~suspect]):
+            break  # A rare event among zeros is no slip.
+        model = training.subset(~suspect).fit().model
+        expected = model.predict(rows)
+        errors = np.abs(labels - expected)
+        beyond_others = max(_MISTYPED_ERROR_RATIO * errors[~suspect].max(), labels[~suspect].std())
+        threshold = np.maximum(_MISTYPED_DEVIATIONS * model.std(rows[suspect]), beyond_others)
+        if np.all(errors[suspect] > threshold):
+            return {int(index): float(expected[index]) for index in np.flatnonzero(suspect)}
+    return {}
+
+
+def forecast_errors(training: TrainingSet, result: FitResult) -> dict[int, float]:
+    """Return the RMSE to expect from twice and four times the labels, with no given λ."""
+    if not np.ptp(training.labels) or np.isnan(result.model.rmse):
+        return {}
+    if training.options.lam is not None:
+        result = training.with_options(lam=None).fit()
+    model = result.model
+    n_labels = len(training.labels)
+    max_labels = training.pool.n_rows
+    if model.process:
+        max_labels = min(max_labels, MAX_NONLINEAR_LABELS)
+    sizes = [size for size in (2 * n_labels, 4 * n_labels) if size <= max_labels]
+    if training.has_groups:
+        # Only whole groups are independent, so the curve is that of a fit on their means.
+        result = training.averaged().with_options(lam=None).fit()
+    is_exact = not result.model.lam
+    if is_exact or not sizes:
+        return dict.fromkeys(sizes, model.rmse)
+
+    spectrum = _kernel_spectrum(result, training.pool.sample)
+
+    def expected_error(size: int) -> float:
+        n_units = training.n_units * size // n_labels
+        in_units_of_noise = 1 + 1 / n_units + _excess_error(spectrum, n_units)
+        return float(result.evidence.weighted_noise @ in_units_of_noise)
+
+    error_now = expected_error(n_labels)
+    return {size: model.rmse * float(np.sqrt(expected_error(size) / error_now)) for size in sizes}
+
+
+def _kernel_spectrum(result: FitResult, sample: Floats) -> Floats:
+    """Return the eigenvalues of the covariance of the model's features over the pool."""
+    process = result.model.process
+    if process:
+        sample = sample[:: len(sample) // _MAX_KERNEL_ROWS + 1]
+        kernels = replace(process.kernels, training_rows=sample)
+        gram = centre_kernel(kernels.values().mixed(process.matern_share))
+    else:
+        features = result.feature_map(sample - sample.mean(axis=0))
+        is_tall = len(features) > features.shape[1]
+        gram = features.T @ features if is_tall else features @ features.T
+    return np.maximum(np.linalg.eigvalsh(gram), 0) / len(sample)
+
+
+def _excess_error(spectrum: Floats, n_labels: int) -> Floats:
+    """Return ridge's learning curve at each λ of the grid: its error beyond the noise, over σ².
+
+    That is the e with e = Σ μ / (λ + μ · n / (1 + e)), summed over the spectrum μ. It is found by
+    bisection on log e.
+    """
+    low = np.full(len(LAM_GRID), -80.0)
+    high = np.full(len(LAM_GRID), 80.0)
+    for _ in range(40):
+        middle = (low + high) / 2
+        effective_labels = n_labels / (1 + np.exp(middle))
+        terms = spectrum / (LAM_GRID[:, None] + spectrum * effective_labels[:, None])
+        is_too_low = terms.sum(axis=1) > np.exp(middle)
+        low = np.where(is_too_low, middle, low)
+        high = np.where(is_too_low, high, middle)
+    return np.exp(high)

@@ -1,0 +1,377 @@
+"""Fit one target. `TrainingSet.fit` is the outline.
+
+It always makes the default Bayesian fit, since the error estimates come from that. A given λ then
+replaces its coefficients, and a Gaussian process its predictions.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from gpuvol.inputs import checks
+from gpuvol.linalg.factorizations import squared_norms
+from gpuvol.models.bayesian_ridge import BayesianRidge, PredictiveVariance
+from gpuvol.models.errors import estimate_error, tail_width
+from gpuvol.models.evidence import Evidence
+from gpuvol.models.gaussian_process import fit_gaussian_process
+from gpuvol.models.geometry import FeatureMap, Geometry, PoolSummary
+from gpuvol.models.least_squares import solve_ridge
+from gpuvol.models.model import MAX_EXPONENT, Model, ModelOptions
+from gpuvol.runtime.arrays import Floats, Mask, Positions
+from gpuvol.runtime.threads import parallel_map
+
+# Cross-validation has ten folds, or four where a fit has more labels or multiply-adds than this.
+_MAX_CHEAP_LABELS = 500
+_MAX_CHEAP_WORK = 1e9
+
+# Groups are replicates if less than this share of the features' variance lies within them. Fitted
+# one by one, replicates pass for proof that there is no noise.
+_REPLICATE_SHARE = 0.2
+
+# These three decide whether the plain numbers are one vector.
+_N_FOLDS = 5
+_STUDENT_DEGREES = 3  # of freedom, in the distribution by which held-out errors are judged
+# Held-out errors come from fits that share most of their labels, so they count for less.
+_CROSS_VALIDATION_WEIGHT = 0.25
+# These scale a log model's room above its largest label. With no room the RMSE doubles on lognormal
+# targets. With too much it doubles on house prices, and on shares that crowd below 100%.
+_HEADROOM_BY_FIT = 0.2
+_HEADROOM_BY_TAIL = 4
+_MIN_POSITIVE_LABELS = 8  # So many positive labels suggest that the target cannot be negative.
+# Exact repeats are kept if the labelled rows and their copies make up this share of the pool.
+_WHOLE_POOL_SHARE = 0.95
+
+
+class FitResult(NamedTuple):
+    """A model, with what `assessment` needs to know of its fit."""
+
+    model: Model
+    evidence: Evidence
+    feature_map: FeatureMap  # of the linear fit
+    vector_probability: float  # that the plain numbers are one vector
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """Labelled rows, and all that is needed to fit the same model on some of them."""
+
+    rows: Floats
+    labels: Floats
+    pool: PoolSummary
+    options: ModelOptions
+    groups: Positions | None = None  # each row's, if rows of one group may share their errors
+    vector_probability: float | None = None  # from an earlier fit, which saves estimating it again
+
+    def subset(self, keep: Mask | Positions) -> "TrainingSet":
+        groups = None if self.groups is None else self.groups[keep]
+        return replace(self, rows=self.rows[keep], labels=self.labels[keep], groups=groups)
+
+    def with_options(self, **changes: Any) -> "TrainingSet":
+        return replace(self, options=replace(self.options, **changes))
+
+    @cached_property
+    def units(self) -> Positions:
+        """Number the independent units from 0 up: the groups, or else the rows themselves."""
+        if self.groups is None:
+            return np.arange(len(self.labels))
+        return np.unique(self.groups, return_inverse=True)[1]
+
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
+    @property
+    def has_groups(self) -> bool:
+        return self.n_units < len(self.labels)
+
+    def unit_means(self, values: Floats) -> Floats:
+        return np.bincount(self.units, values) / np.bincount(self.units)
+
+    def _row_means(self) -> Floats:
+        sums = np.zeros((self.n_units, self.rows.shape[1]))
+        np.add.at(sums, self.units, self.rows)
+        return sums / np.bincount(self.units)[:, None]
+
+    def averaged(self) -> "TrainingSet":
+        """Return a training set with one row for each group: its mean."""
+        labels = self.unit_means(self.labels)
+        return replace(self, rows=self._row_means(), labels=labels, groups=None)
+
+    @cached_property
+    def has_replicates(self) -> bool:
+        """Whether each group's rows are so alike that the default fit takes only their mean."""
+        if not self.has_groups or self.options.lam is not None:
+            return False
+        geometry = self.pool.likeliest
+        within = geometry.base_map(self.rows - self._row_means()[self.units]).var(axis=0).sum()
+        overall = geometry.base_map(geometry.sample).var(axis=0).sum()
+        return bool(within < _REPLICATE_SHARE * overall)
+
+    @property
+    def folds(self) -> Positions:
+        """Each row's fold in a cross-validation. A group is held out whole."""
+        work = self.rows.size * min(self.rows.shape)
+        is_cheap = len(self.rows) <= _MAX_CHEAP_LABELS and work < _MAX_CHEAP_WORK
+        return self.units % (10 if is_cheap or self.n_units <= 10 else 4)
+
+    def held_out_predictions(self) -> Floats:
+        """Predict each row by a fit that did not see its fold. A lone unit gets NaN."""
+        folds = self.folds
+        predictions = np.full(len(folds), np.nan)
+        if self.n_units > 1:
+            for fold in np.unique(folds):
+                model, _ = self.subset(folds != fold)._fit_coefficients()
+                predictions[folds == fold] = model.predict(self.rows[folds == fold])
+        return predictions
+
+    def fit(self) -> FitResult:
+        """Fit the model, and estimate its error on the pool."""
+        model, result = self._fit_coefficients()
+        rmse, r2 = estimate_error(model, result.model, self.rows, self.labels, self.pool)
+        model = replace(model, rmse=rmse, r2=r2)
+        has_other_groups = self.has_groups and len(self.labels) < self.pool.n_rows
+        if has_other_groups and self.n_units == 1:
+            model = replace(model, rmse=np.nan, r2=np.nan)
+        elif has_other_groups and np.isfinite(rmse) and not self.has_replicates:
+            same_fit = replace(self, vector_probability=result.vector_probability)
+            model = _with_held_out_error(model, same_fit)
+        return result._replace(model=model)
+
+    def _fit_coefficients(self) -> tuple[Model, FitResult]:
+        """Return the model that was asked for, and the Bayesian fit, which may be the same."""
+        if self.has_replicates:
+            model, result = self.averaged()._fit_coefficients()
+            model = _with_variance_within_groups(model, self)
+            return model, result._replace(model=model)
+        options = self.options
+        responses = np.log(self.labels) if options.log else self.labels
+        result = _fit_bayesian(self, responses)
+        looks_positive = len(responses) >= _MIN_POSITIVE_LABELS and bool((self.labels > 0).all())
+        bayesian = replace(result.model, log=options.log, looks_positive=looks_positive)
+        if options.lam is not None:
+            precision = self.pool.precision
+            model = _with_given_penalty(bayesian, self.rows, responses, options.lam, precision)
+            return model, result._replace(model=bayesian)
+        if options.log:
+            bayesian = replace(bayesian, log_ceiling=_log_ceiling(bayesian, self.rows, responses))
+        return bayesian, result._replace(model=bayesian)
+
+
+def _log_ceiling(model: Model, rows: Floats, log_labels: Floats) -> float:
+    """Return the logarithm of the largest prediction that a log model may make.
+
+    On an outlying row the exponential would turn a small error into a huge one. So predictions may
+    exceed the largest label only as far as the fit is good, and the largest labels lie apart.
+    """
+    noise = model.process.noise if model.process else model.predictive_variance.noise
+    if not (model.lam and noise):  # The fit is exact.
+        return MAX_EXPONENT
+    signal = np.var(model.response(rows))
+    by_fit = _HEADROOM_BY_FIT * signal / (model.response_scale * np.sqrt(noise))
+    headroom = min(by_fit, _HEADROOM_BY_TAIL * tail_width(log_labels))
+    return min(float(log_labels.max() + headroom), MAX_EXPONENT)
+
+
+def _with_variance_within_groups(model: Model, training: TrainingSet) -> Model:
+    """Widen a fit on the groups' means by how far single labels stray from their group's."""
+    responses = np.log(training.labels) if model.log else training.labels
+    residuals = (responses - model.response(training.rows)) / model.response_scale
+    within = residuals - training.unit_means(residuals)[training.units]
+    return replace(model, group_variance=float(within.var()))
+
+
+def _with_held_out_error(model: Model, training: TrainingSet) -> Model:
+    """Raise a model's error and its spread to what it shows on groups that are held out.
+
+    The fit takes a group's rows for independent evidence, and so is too sure of itself.
+    """
+    labels = training.labels
+    # One group that is held out and guessed wildly must not decide the estimate.
+    margin = np.ptp(labels) / 2
+    lowest = labels.min() / 2 if model.log else labels.min() - margin
+    held_out = np.clip(training.held_out_predictions(), lowest, labels.max() + margin)
+    errors = np.log(labels / held_out) if model.log else labels - held_out
+    shown_variance = training.unit_means(np.square(errors / model.response_scale)).mean()
+    claimed_variance = model.response_variance(training.pool.sample).mean()
+
+    unit = float(np.ptp(labels))  # All below is in this unit, so that no square overflows.
+    shown_error = training.unit_means(np.square((labels - held_out) / unit)).mean()
+    unlabelled_share = 1 - len(labels) / training.pool.n_rows
+    error = max(unlabelled_share * shown_error, (model.rmse / unit) ** 2)
+    variance_of_mean = np.var(training.unit_means(labels / unit), ddof=1) / training.n_units
+    total_variance = np.var(labels / unit) + variance_of_mean
+    return replace(
+        model,
+        rmse=unit * float(np.sqrt(error)),
+        r2=min(model.r2, float(1 - error / total_variance)),
+        group_variance=max(float(shown_variance - claimed_variance), 0.0),
+    )
+
+
+def _with_given_penalty(
+    bayesian: Model, rows: Floats, responses: Floats, lam: Any, precision: Floats
+) -> Model:
+    """Return the model with the coefficients of plain ridge, whose intercept is not penalized."""
+    penalties = np.append(0.0, checks.penalties(lam, rows.shape[1]))
+    with_intercept = np.column_stack([np.ones(len(rows)), rows])
+    coef = solve_ridge(with_intercept, responses[:, None], penalties, np.append(0, precision))[:, 0]
+    bias = (coef - bayesian.coef) / bayesian.response_scale
+    return replace(bayesian, coef=coef, lam=float(penalties[-1]), bias=bias)
+
+
+def _fit_bayesian(training: TrainingSet, responses: Floats) -> FitResult:
+    """Make the default fit, and if it is to be nonlinear the Gaussian process on top of it."""
+    offset = responses[0]
+    scale = float(np.ptp(responses)) or 1.0
+    distinct = _without_exact_repeats(training.rows, responses, training.pool.sample)
+    training = replace(training, labels=(responses - offset) / scale).subset(distinct)
+
+    main, coef, vector_probability = _fit_linear(training)
+    posterior = main.best_fit.posterior
+    evidence = posterior.evidence
+    is_noisy = training.labels.any() and not posterior.is_exact
+    process = None
+    if training.options.nonlinear and is_noisy:
+        process, evidence = fit_gaussian_process(main)
+        # The process takes the place of the likelier linear fit, and the other keeps its share.
+        share = max(vector_probability, 1 - vector_probability)
+        other_coef = coef - share * main.coef
+        process = replace(
+            process,
+            intercept=share * process.intercept + other_coef[0] + offset / scale,
+            slopes=share * process.slopes + other_coef[1:],
+            dual_coef=share * process.dual_coef,
+        )
+
+    coef = scale * coef
+    coef[0] += offset
+    model = Model(
+        coef=coef,
+        # The evidence's λ is for features of total variance 1, and standardized ones have p.
+        lam=evidence.lam * max(training.rows.shape[1], 1) if is_noisy else 0.0,
+        rmse=np.nan,
+        r2=np.nan,
+        response_scale=scale,
+        mean_row=main.mean_row,
+        predictive_variance=_predictive_variance(main),
+        bias=np.zeros(len(coef)),
+        process=process,
+    )
+    return FitResult(model, evidence, main.best_fit.feature_map, vector_probability)
+
+
+def _fit_linear(training: TrainingSet) -> tuple[BayesianRidge, Floats, float]:
+    """Fit the plain numbers as separate quantities and as one vector, and average the two.
+
+    Return the likelier fit, the averaged intercept and slopes, and the probability of a vector.
+    """
+    rows = training.rows
+    pool = training.pool
+
+    def fit_in(geometry: Geometry) -> BayesianRidge:
+        weights = _row_weights(rows, geometry)
+        return BayesianRidge(geometry, rows, training.labels, weights, pool.precision)
+
+    as_declared = fit_in(pool.declared)
+    if not pool.as_vector:
+        return as_declared, as_declared.coef, 0.0
+    as_vector = fit_in(pool.as_vector)
+    vector_probability = training.vector_probability
+    if vector_probability is None:
+        vector_probability = _vector_probability(as_declared, as_vector, training)
+    coef = np.zeros(1 + rows.shape[1])
+    for probability, fit in (1 - vector_probability, as_declared), (vector_probability, as_vector):
+        if probability:  # Fits are lazy, so one that has no weight costs nothing.
+            coef += probability * fit.coef
+    likelier = as_vector if vector_probability > 0.5 else as_declared
+    return likelier, coef, vector_probability
+
+
+def _predictive_variance(fit: BayesianRidge) -> PredictiveVariance:
+    """Return the fit's own variance, unless it is exact only because many labels are equal."""
+    variance = fit.best_fit.predictive_variance(len(fit.rows))
+    posterior = fit.best_fit.posterior
+    n_coefficients = len(posterior.directions) + 1
+    if posterior.is_exact and len(np.unique(fit.labels)) <= n_coefficients:
+        # By Laplace's rule of succession, the next label may yet differ.
+        n_spare_labels = len(fit.labels) - n_coefficients
+        return variance._replace(noise=float(fit.labels.var()) / (n_spare_labels + 2))
+    return variance
+
+
+def _without_exact_repeats(rows: Floats, labels: Floats, pool_sample: Floats) -> Positions:
+    """Return the indices of the rows to fit: all, or one of each if repeats always agree.
+
+    A row that recurs with the same label would pass for proof that there is no noise.
+    """
+    hashing = np.random.default_rng(0).normal(size=rows.shape[1])
+    hashes = (rows * hashing).sum(axis=1)
+    _, first_copies, copy_of = np.unique(hashes, return_index=True, return_inverse=True)
+    has_repeats = len(first_copies) < len(rows)
+    repeats_agree = (labels == labels[first_copies][copy_of]).all()
+    if not (has_repeats and repeats_agree):
+        return np.arange(len(rows))
+    # Where the pool has hardly any other rows, there is nothing to generalize to.
+    pool_hashes = (pool_sample * hashing).sum(axis=1)
+    if np.isin(pool_hashes, hashes).mean() > _WHOLE_POOL_SHARE:
+        return np.arange(len(rows))
+    return np.sort(first_copies)
+
+
+def _row_weights(rows: Floats, geometry: Geometry) -> Floats:
+    """Weigh each row by the root of the number of pool rows to which it is the nearest.
+
+    Volume sampling favours outlying rows, and this gives more say to those that stand for many.
+    On real tables it saves 2.6% of the loss at 2d labels, and 1.6% at 5d.
+    """
+    if geometry.vectors or len(rows) >= len(geometry.sample):
+        return np.ones(len(rows))
+    points = geometry.base_map(rows)
+    pool_points = geometry.base_map(geometry.sample)
+    # These are the squared distances, less a constant for each pool row.
+    distances = squared_norms(points) - 2 * pool_points @ points.T
+    # Ties are shared, or rounding would settle them.
+    is_nearest = distances <= distances.min(axis=1, keepdims=True) + 1e-9 * points.shape[1]
+    n_represented = (1 / is_nearest.sum(axis=1)) @ is_nearest
+    weights = np.sqrt(np.maximum(n_represented, 1))
+    return weights / weights.mean()
+
+
+def _vector_probability(
+    as_declared: BayesianRidge, as_vector: BayesianRidge, training: TrainingSet
+) -> float:
+    """Return the probability that the plain numbers are one vector, by cross-validation.
+
+    The scales alone mostly tell. This rescues a table of many like quantities of which few matter.
+    """
+    pool = training.pool
+    if training.n_units < 2 * _N_FOLDS or not training.labels.any():
+        return float(pool.likeliest is pool.as_vector)
+    folds = training.units % _N_FOLDS
+    errors = np.array([_held_out_errors(as_declared, folds), _held_out_errors(as_vector, folds)])
+    # Held out, an outlying row is guessed wildly. Student's t keeps a few such from deciding.
+    scale = _STUDENT_DEGREES * np.median(errors) + 1e-20
+    losses = (_STUDENT_DEGREES + 1) / 2 * np.log1p(errors / scale).sum(axis=1)
+    loss_as_declared, loss_as_vector = losses
+    log_odds = pool.log_odds_of_vector + _CROSS_VALIDATION_WEIGHT * (
+        loss_as_declared - loss_as_vector
+    )
+    return round(float(expit(log_odds)), 2)
+
+
+def _held_out_errors(fit: BayesianRidge, folds: Positions) -> Floats:
+    """Return the squared errors of a cross-validation, fold after fold."""
+
+    def errors_in(fold: int) -> Floats:
+        train = folds != fold
+        weights = fit.weights[train] / fit.weights[train].mean()
+        refit = replace(fit, rows=fit.rows[train], labels=fit.labels[train], weights=weights)
+        return np.square(refit.predict(fit.rows[~train]) - fit.labels[~train])
+
+    _ = fit.geometry.feature_variances  # Compute this once, before the threads all ask for it.
+    work_per_fold = 60 * fit.rows.size * min(fit.rows.shape)  # a few eigendecompositions
+    errors = parallel_map(errors_in, range(_N_FOLDS), work=_N_FOLDS * work_per_fold)
+    return np.concatenate(list(errors))

@@ -1,0 +1,148 @@
+"""One target's fitted model, and what it predicts. `fitting` makes one."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from gpuvol.linalg.row_math import NUMPY_MATH, RowMath
+from gpuvol.models.bayesian_ridge import PredictiveVariance
+from gpuvol.models.gaussian_process import MAX_NONLINEAR_LABELS, GaussianProcess, ProcessPredictor
+from gpuvol.runtime.arrays import Floats
+
+MAX_EXPONENT = 300.0  # The square of its exponential is still finite.
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The model that the caller asks for."""
+
+    lam: Any = None  # if given, plain ridge with this penalty
+    nonlinear: bool = False
+    log: bool = False
+
+    def check(self, n_labels: int) -> None:
+        """Refuse what cannot be fitted. Call this before any label is paid for."""
+        if self.nonlinear and self.lam is not None:
+            raise ValueError("lam is a linear model's penalty; leave it out of a nonlinear one")
+        if self.nonlinear and n_labels > MAX_NONLINEAR_LABELS:
+            raise ValueError(
+                f"the nonlinear model takes at most {MAX_NONLINEAR_LABELS:,} labels, and these are "
+                f"{n_labels:,}; use fewer, or the linear model"
+            )
+
+
+class Responses(NamedTuple):
+    """What a model expects of some rows. See `Model` for the units."""
+
+    mean: Floats
+    variance: Floats = np.empty(0)  # the expected squared error of the mean, if it was asked for
+
+
+class LinearPredictor(NamedTuple):
+    """A linear model, reduced to the constants that its predictions need."""
+
+    coef: Floats
+    bias: Floats
+    mean_row: Floats
+    variance: PredictiveVariance | None
+
+    @property
+    def width(self) -> int:
+        return max(len(self.coef), len(self.variance.variances) if self.variance else 0)
+
+    def __call__(self, rows: Floats, math: RowMath) -> list[Floats]:
+        """Return the rows' responses, and then their variances if those are wanted."""
+        responses = rows @ self.coef[1:] + self.coef[:1]
+        if self.variance is None:
+            return [responses]
+        bias = rows @ self.bias[1:] + self.bias[:1]
+        return [responses, self.variance.at(rows - self.mean_row) + bias * bias]
+
+
+# A predictor's arithmetic suits any array library, so it can be moved to wherever the rows are.
+# Its `width` is that of its widest temporary matrix.
+Predictor: TypeAlias = LinearPredictor | ProcessPredictor
+
+
+@dataclass(frozen=True)
+class Model:
+    """A fitted model for one target.
+
+    The *response* is what was fitted: the label, or with `log` its logarithm. The variances, the
+    bias and the process are in units of `response_scale`, so that no label's square overflows.
+    """
+
+    coef: Floats  # (1 + p,), the intercept first. Beside a process they are only for display.
+    lam: float
+    rmse: float  # in the labels' own units; NaN, as is `r2`, if the labels are all equal
+    r2: float
+    response_scale: float
+    mean_row: Floats  # (p,), on which `predictive_variance` is centred
+    predictive_variance: PredictiveVariance
+    bias: Floats  # `coef` less that of the default fit, so zero unless λ was given
+    process: GaussianProcess | None = None
+    log: bool = False
+    log_ceiling: float = MAX_EXPONENT  # the logarithm of the largest prediction
+    group_variance: float = 0.0  # what a new group adds to the variance of a response
+    looks_positive: bool = False  # whether the labels suggest that the target is never negative
+
+    @property
+    def has_uncertainty(self) -> bool:
+        """False for the models of the first release, which kept only their coefficients."""
+        return not np.isnan(self.predictive_variance.noise)
+
+    def predictor(self, with_variance: bool) -> Predictor:
+        if self.process:
+            variance = None
+            if with_variance:
+                variance = self.process.variance
+                variance = variance._replace(floor=variance.floor + self.group_variance)
+            return self.process.predictor(self.response_scale, variance)
+        noise = self.predictive_variance.noise + self.group_variance
+        linear_variance = self.predictive_variance._replace(noise=noise) if with_variance else None
+        return LinearPredictor(self.coef, self.bias, self.mean_row, linear_variance)
+
+    def responses(self, rows: Floats, *, with_variance: bool = True) -> Responses:
+        """Return the responses of a few rows. For a pool, see `predictions`."""
+        return Responses(*self.predictor(with_variance)(rows, NUMPY_MATH))
+
+    def response(self, rows: Floats) -> Floats:
+        return self.responses(rows, with_variance=False).mean
+
+    def response_variance(self, rows: Floats) -> Floats:
+        return self.responses(rows).variance
+
+    def predict(self, rows: Floats) -> Floats:
+        return self.prediction_from(self.response(rows))
+
+    def std(self, rows: Floats) -> Floats:
+        return self.std_from(self.responses(rows))
+
+    def prediction_from(self, response: Floats) -> Floats:
+        """Return the expected label, given the expected response."""
+        if not self.log:
+            return response
+        # The mean of a lognormal label lies above its median.
+        noise = self.process.noise if self.process else self.predictive_variance.noise
+        return np.exp(np.minimum(response + self.response_scale**2 * noise / 2, self.log_ceiling))
+
+    def _response_std(self, responses: Responses) -> Floats:
+        scale = np.nan if np.isnan(self.rmse) else self.response_scale
+        return scale * np.sqrt(responses.variance)
+
+    def std_from(self, responses: Responses) -> Floats:
+        """Return each label's deviation about its prediction, with `log` to first order."""
+        if self.log:
+            return self._response_std(responses) * self.prediction_from(responses.mean)
+        return self._response_std(responses)
+
+    def interval_from(self, responses: Responses, coverage: float) -> Floats:
+        """Return the ends, (n, 2), of intervals that should hold this share of the labels."""
+        n_deviations = NormalDist().inv_cdf((1 + coverage) / 2)
+        reach = np.outer(self._response_std(responses), [-n_deviations, n_deviations])
+        if not self.log:
+            return responses.mean[:, None] + reach
+        centres = np.minimum(responses.mean, self.log_ceiling)
+        return np.exp(np.minimum(centres[:, None] + reach, MAX_EXPONENT))

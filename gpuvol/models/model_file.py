@@ -1,0 +1,155 @@
+"""Fitted models as versioned, readable JSON. docs/formats.md describes the format.
+
+Each target has a readable part, with its coefficients in the table's own units, and *details*,
+which are the rest of its record.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuvol import old_formats
+from gpuvol.models import records
+from gpuvol.models.fitted import FittedModel, FittedTarget
+from gpuvol.models.model import Model
+from gpuvol.tables.design import Design, standard_units
+from gpuvol.tables.encoding import encoders
+from gpuvol.tables.writing.files import whole_file
+
+FORMAT = "gpuvol model"
+VERSION = 3
+
+_FIRST_BYTES = f'{{\n  "format": "{FORMAT}"'.encode()
+_READABLE_KEYS = ("coef", "lam", "rmse", "r2", "log")  # A record's other keys are its details.
+
+
+def finite_or_none(value: float) -> float | None:
+    """Return None in place of NaN or infinity, which JSON lacks."""
+    return float(value) if np.isfinite(value) else None
+
+
+def _number_or_nan(value: float | None) -> float:
+    return np.nan if value is None else value
+
+
+def write_model(saved: FittedModel, path: Path) -> None:
+    with whole_file(path) as file:
+        file.write(to_text(saved).encode())
+
+
+def to_text(saved: FittedModel) -> str:
+    """Return the contents of the model file."""
+    first, *more = [_readable_part(target, saved.design) for target in saved.targets]
+    readable = {
+        "format": FORMAT,
+        "version": VERSION,
+        **first,
+        "more_targets": more,
+        "columns": [encoders.to_record(encoder) for encoder in saved.design._encoders],
+        "blanks": saved.blanks,
+        "pool_columns": saved.pool_columns,
+        "spreads": None if saved.spreads is None else saved.spreads.tolist(),
+    }
+    text = json.dumps(readable, indent=2, ensure_ascii=False, allow_nan=False)
+    # Nobody reads the details, and they may be most of the file, so they go on one last line.
+    details = [_details(target.model) for target in saved.targets]
+    details_text = json.dumps(details, default=lambda array: array.tolist())
+    return text.removesuffix("\n}") + f',\n  "details": {details_text}\n}}\n'
+
+
+def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
+    """Return what a person may want to look up about one target."""
+    model = target.model
+    intercept, *slopes = design.original_units(model.coef).tolist()
+    named_slopes = zip(design.names[1:], slopes, strict=True)
+    return {
+        "target": target.name,
+        "n_labels": target.n_labels,
+        "lam": model.lam,
+        "lam_was_given": target.lam_was_given,
+        "rmse": finite_or_none(model.rmse),
+        "r2": finite_or_none(model.r2),
+        "pool_mean": finite_or_none(target.pool_mean),
+        "pool_mean_std": finite_or_none(target.pool_mean_std),
+        "log": model.log,
+        "nonlinear": model.process is not None,
+        "findings": target.findings,
+        "intercept": intercept,
+        "coefficients": [{"feature": name, "value": value} for name, value in named_slopes],
+    }
+
+
+def _details(model: Model) -> records.Record:
+    record = records.to_record(model)
+    return {key: value for key, value in record.items() if key not in _READABLE_KEYS}
+
+
+def is_model_file(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_FIRST_BYTES)) == _FIRST_BYTES
+
+
+def read_model(path: Path) -> FittedModel:
+    """Read a model file of any version, or say what is wrong with it."""
+    try:
+        contents = json.loads(path.read_bytes())
+    except (ValueError, RecursionError):
+        contents = None
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise ValueError(
+            f"{path} is not a whole gpuvol model; write one with `gpuvol fit --save` or `save`"
+        )
+    if contents.get("version") not in range(1, VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {contents.get('version')}, and this gpuvol reads up to "
+            f"version {VERSION}; upgrade gpuvol"
+        )
+    try:
+        return _parse(old_formats.upgrade_model_file(contents))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}); save the model again") from None
+
+
+def _parse(contents: dict[str, Any]) -> FittedModel:
+    design = Design(None, (), tuple(encoders.from_record(record) for record in contents["columns"]))
+    readable_parts = [contents, *contents["more_targets"]]
+    targets = [
+        _parse_target(readable, details, design)
+        for readable, details in zip(readable_parts, contents["details"], strict=True)
+    ]
+    spreads = contents.get("spreads")
+    return FittedModel(
+        targets=targets,
+        design=design,
+        blanks=tuple(contents["blanks"]),
+        pool_columns=tuple(contents["pool_columns"]),
+        spreads=None if spreads is None else np.array(spreads, dtype=float),
+    )
+
+
+def _parse_target(
+    readable: dict[str, Any], details: records.Record, design: Design
+) -> FittedTarget:
+    """Put a target's record together again, from its readable part and its details."""
+    entries = readable["coefficients"]
+    if [entry["feature"] for entry in entries] != design.names[1:]:
+        raise ValueError("its coefficients are not those of its columns")
+    slopes = [entry["value"] for entry in entries]
+    coef = standard_units(design, np.array([readable["intercept"], *slopes], dtype=float))
+    if not np.isfinite(coef).all():
+        raise ValueError("a coefficient or a scale is not a number")
+    record = {"coef": coef, "log": readable["log"]}
+    for key in ("lam", "rmse", "r2"):
+        record[key] = _number_or_nan(readable[key])
+    model = records.from_record(record | details)
+    return FittedTarget(
+        name=readable["target"],
+        n_labels=readable["n_labels"],
+        model=model,
+        lam_was_given=readable.get("lam_was_given", False),
+        pool_mean=_number_or_nan(readable.get("pool_mean")),
+        pool_mean_std=_number_or_nan(readable.get("pool_mean_std")),
+        findings=readable.get("findings"),
+    )

@@ -1,0 +1,166 @@
+"""A model as a dictionary of plain values, for pickles and model files.
+
+The keys are a stored format and must never change, whatever the fields come to be called.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpuvol import old_formats
+from gpuvol.models.bayesian_ridge import PredictiveVariance
+from gpuvol.models.fitted import FittedModel, FittedTarget
+from gpuvol.models.gaussian_process import GaussianProcess, Kernels
+from gpuvol.models.geometry import FeatureMap
+from gpuvol.models.model import Model
+from gpuvol.runtime.arrays import Floats
+from gpuvol.tables.table import unique_names
+
+Record = dict[str, Any]
+
+
+def to_record(model: Model) -> Record:
+    """Return the model as numbers, arrays and dictionaries of those."""
+    variance = model.predictive_variance
+    return {
+        "coef": model.coef,
+        "lam": model.lam,
+        "rmse": model.rmse,
+        "r2": model.r2,
+        "unit": model.response_scale,
+        "centre": model.mean_row,
+        "uncertainty": {
+            "noise": variance.noise,
+            "diagonal": variance.diagonal,
+            "directions": variance.directions,
+            "variances": variance.variances,
+        },
+        "bias": model.bias,
+        "curve": _process_to_record(model.process) if model.process else None,
+        "log": model.log,
+        "ceiling": model.log_ceiling,
+        "between": model.group_variance,
+        "positive": model.looks_positive,
+    }
+
+
+def from_record(record: Record) -> Model:
+    """Rebuild a model from a record of any version. Its arrays may have become lists."""
+    record = old_formats.upgrade_model_record(record)
+    variance = record["uncertainty"]
+    # An empty list has forgotten its shape.
+    directions_shape = len(variance["variances"]), len(record["centre"])
+    return Model(
+        coef=_floats(record["coef"]),
+        lam=record["lam"],
+        rmse=record["rmse"],
+        r2=record["r2"],
+        response_scale=record["unit"],
+        mean_row=_floats(record["centre"]),
+        predictive_variance=PredictiveVariance(
+            noise=variance["noise"],
+            diagonal=_floats(variance["diagonal"]),
+            directions=_floats(variance["directions"]).reshape(directions_shape),
+            variances=_floats(variance["variances"]),
+        ),
+        bias=_floats(record["bias"]),
+        process=_process_from_record(record["curve"]) if record["curve"] else None,
+        log=record["log"],
+        log_ceiling=record["ceiling"],
+        group_variance=record["between"],
+        looks_positive=record["positive"],
+    )
+
+
+def fitted_to_record(fitted: FittedModel) -> Record:
+    """Return all targets' models as a pickle holds them. The design pickles itself."""
+    targets = [
+        {
+            "name": target.name,
+            "n_labels": target.n_labels,
+            "model": to_record(target.model),
+            "lam_was_given": target.lam_was_given,
+            "pool_mean": target.pool_mean,
+            "pool_mean_std": target.pool_mean_std,
+            "findings": target.findings,
+        }
+        for target in fitted.targets
+    ]
+    return {
+        "targets": targets,
+        "design": fitted.design,
+        "blanks": fitted.blanks,
+        "pool_columns": fitted.pool_columns,
+        "spreads": fitted.spreads,
+    }
+
+
+def fitted_from_record(record: Record) -> FittedModel:
+    """Undo `fitted_to_record`."""
+    targets = [
+        FittedTarget(
+            name=target["name"],
+            n_labels=target["n_labels"],
+            model=from_record(target["model"]),
+            lam_was_given=target["lam_was_given"],
+            pool_mean=target["pool_mean"],
+            pool_mean_std=target["pool_mean_std"],
+            findings=target["findings"],
+        )
+        for target in record["targets"]
+    ]
+    return FittedModel(
+        targets=targets,
+        design=record["design"],
+        blanks=record["blanks"],
+        pool_columns=unique_names(record["pool_columns"]),
+        spreads=record["spreads"],
+    )
+
+
+def _process_to_record(process: GaussianProcess) -> Record:
+    """Return the record that is stored under "curve"."""
+    kernels = process.kernels
+    return {
+        "ranked": kernels.ranked_columns,
+        "knots": kernels.quantiles,
+        "anchors": kernels.training_rows,
+        "straight": _map_to_record(kernels.linear_map),
+        "near": _map_to_record(kernels.distance_map),
+        "level": process.intercept,
+        "slopes": process.slopes,
+        "duals": process.dual_coef,
+        "share": process.matern_share,
+        "noises": process.weighted_noise,
+    }
+
+
+def _process_from_record(record: Record) -> GaussianProcess:
+    """Undo `_process_to_record`."""
+    kernels = Kernels(
+        training_rows=_floats(record["anchors"]),
+        ranked_columns=np.asarray(record["ranked"], dtype=np.int64),
+        quantiles=_floats(record["knots"]),
+        linear_map=_map_from_record(record["straight"]),
+        distance_map=_map_from_record(record["near"]),
+    )
+    return GaussianProcess(
+        kernels=kernels,
+        intercept=record["level"],
+        slopes=_floats(record["slopes"]),
+        dual_coef=_floats(record["duals"]),
+        matern_share=record["share"],
+        weighted_noise=_floats(record["noises"]),
+    )
+
+
+def _map_to_record(feature_map: FeatureMap) -> Record:
+    return {"scales": feature_map.scales, "extra": feature_map.extra}
+
+
+def _map_from_record(record: Record) -> FeatureMap:
+    return FeatureMap(scales=_floats(record["scales"]), extra=_floats(record["extra"]))
+
+
+def _floats(values: Any) -> Floats:
+    return np.asarray(values, dtype=np.float64)
