@@ -1,1 +1,1 @@
-"""The public functions and classes. Import them from `gpuvol` itself."""
+"""The public functions and classes. Each checks its arguments, and calls the layers below."""

@@ -1,12 +1,17 @@
-"""Data frames as design matrices."""
+"""`design_matrix`: encode a data frame as numbers, for sampling and fitting."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from gpuvol.inputs.given import recognize
+from gpuvol.inputs.recognize import recognize
+from gpuvol.runtime.flags import errors_for_python, for_python
 from gpuvol.tables.design import Design, build_design
-from gpuvol.tables.encoding.choices import Choices
+from gpuvol.tables.encoding.options import EncodingOptions
 from gpuvol.tables.frames import as_table
+
+# Messages name the commands' flags. These are the ones that `design_matrix` has as arguments.
+_OWN_OPTIONS = ("categorical", "columns", "drop", "keep-case", "missing", "numeric")
 
 
 def design_matrix(
@@ -41,6 +46,11 @@ def design_matrix(
     missing : {"fill", "drop", "error"}
         Fill blanks with the column's mean, drop their rows, or refuse them.
 
+    Returns
+    -------
+    Design
+        Its `X` is the matrix, and its `notes` say what was done to each column.
+
     Examples
     --------
     >>> import gpuvol, pandas as pd
@@ -51,18 +61,24 @@ def design_matrix(
     >>> gpuvol.volume_sample(design.X, 3, rng=0).shape
     (3,)
     """
-    chosen = None if columns is None else _listed(columns)
-    choices = Choices(
-        _listed(target),
-        chosen,
-        drop=_listed(drop),
-        categorical=_listed(categorical),
-        numeric=_listed(numeric),
-        keep_case=_listed(keep_case),
+    options = EncodingOptions(
+        targets=name_list(target),
+        columns=None if columns is None else name_list(columns),
+        drop=name_list(drop),
+        categorical=name_list(categorical),
+        numeric=name_list(numeric),
+        keep_case=name_list(keep_case),
         missing=missing,
     )
-    return build_design(as_table(recognize(table)), choices)
+    with errors_for_python(_OWN_OPTIONS):
+        design = build_design(as_table(recognize(table)), options)
+    return replace(design, notes=tuple(for_python(note, _OWN_OPTIONS) for note in design.notes))
 
 
-def _listed(names: Any) -> list[str]:
-    return [] if names is None else [str(names)] if isinstance(names, str | int) else list(names)
+def name_list(names: Any) -> list[str]:
+    """Return no name, one name or several as a list."""
+    if names is None:
+        return []
+    if isinstance(names, str | int):
+        return [str(names)]
+    return list(names)

@@ -1,4 +1,4 @@
-"""The refined choice of rows, a heuristic."""
+"""`refined_sample`: a heuristic choice of rows, which can also respect costs, groups and strata."""
 
 from typing import Any
 
@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.given import recognize
-from gpuvol.inputs.problems import warn_caller, without
-from gpuvol.labelling.choice import choose
-from gpuvol.labelling.constraints import constraints_from
-from gpuvol.labelling.features import Features
-from gpuvol.runtime.arrays import others_at
-from gpuvol.runtime.threads import own_threads
+from gpuvol.inputs.indexes import index_of, warnings_on_order
+from gpuvol.inputs.problems import pool_without, warn_caller
+from gpuvol.inputs.recognize import recognize
+from gpuvol.models.features import Features
+from gpuvol.runtime.arrays import positions_skipping
+from gpuvol.runtime.threads import managed_threads
+from gpuvol.selection.choose import choose
+from gpuvol.selection.constraints import constraints_from
 
 
 def refined_sample(
@@ -37,14 +38,17 @@ def refined_sample(
     This is a heuristic. It usually gives a better model than `volume_sample`, and has none of its
     guarantees. The columns are standardized and an intercept is assumed, as in `VolumeRegressor`.
     Beyond 2,000 labels, kept ones included, it warns and returns an exact volume sample, or
-    under constraints draws the rest at random.
+    under constraints draws the rest at random. With an intercept and no constraints, it also
+    returns an exact sample where the rows have little in common and differ much in length.
 
     Parameters
     ----------
+    X : (n, d) matrix
+        The unlabelled rows. Never changed.
     size : int, optional
         How many rows to choose, or with `groups` how many groups. With a budget, at most so many.
     costs, budget : (n,) array and float, optional
-        Each row's price, and the most to spend on the new rows.
+        Each row's price, and the most to spend on the new rows. Both may be timedeltas.
     groups : (n,) array, optional
         Rows with the same entry are chosen together, apart from the kept and the excluded.
     strata, at_least : (n,) array and int, optional
@@ -53,8 +57,13 @@ def refined_sample(
         If false, X is used as it is, uncentred and unscaled, as for a basis of sensor modes.
     ordered : bool
         Return the rows in the order in which they were picked.
+    keep, exclude, rng, backend, progress
+        As in `volume_sample`.
 
-    The other parameters and the result are those of `volume_sample`.
+    Returns
+    -------
+    rows : int64 array
+        Distinct positions in X, sorted unless `ordered`. A CuPy array if X is one.
 
     Examples
     --------
@@ -65,24 +74,34 @@ def refined_sample(
     """
     if size is None and budget is None:
         raise TypeError("refined_sample needs a size, or costs and a budget")
-    size, rng = None if size is None else checks.count(size, "size"), checks.generator(rng)
-    with own_threads():
-        n_rows = (given := recognize(X, backend)).pool.n_rows
-        kept, excluded = checks.spoken_for(n_rows, keep, exclude, "keep")
+    if size is not None:
+        size = checks.count(size, "size")
+    rng = checks.generator(rng)
+    with managed_threads():
+        matrix = recognize(X, backend)
+        n_rows = matrix.pool.n_rows
+        kept, excluded = checks.labelled_and_excluded(n_rows, keep, exclude, "keep")
         constraints = constraints_from(n_rows, costs, budget, groups, strata, at_least)
+        warn_caller(warnings_on_order(index_of(X), costs=costs, groups=groups, strata=strata))
         constraints.check(np.append(kept, excluded))
+
+        # The excluded rows are removed first, so that they play no part in the columns' scales.
+        pool = pool_without(matrix.pool, excluded)
         if constraints and excluded.size:
-            constraints = constraints.of_rows(np.delete(np.arange(n_rows), excluded))
-        pool = without(given.pool, excluded)
+            constraints = constraints.take(np.delete(np.arange(n_rows), excluded))
+        if intercept:
+            features = Features.from_matrix(pool, fill=False)
+        else:
+            features = Features.unstandardized(pool)
         choice = choose(
-            Features.of_matrix(pool, fill=False) if intercept else Features.as_given(pool),
+            features,
             size,
-            labelled=kept - excluded.searchsorted(kept),
+            labelled=kept - excluded.searchsorted(kept),  # their positions in the smaller pool
             refine=True,
             constraints=constraints,
             ordered=ordered,
             rng=rng,
             progress=progress,
         )
-    warn_caller(choice.caveats)
-    return given.deliver(others_at(choice.rows, excluded))
+    warn_caller(choice.warnings)
+    return matrix.deliver(positions_skipping(choice.rows, excluded))

@@ -1,4 +1,4 @@
-"""Scores for any design."""
+"""`design_scores`: the classical optimality criteria, for any choice of rows."""
 
 from typing import Any
 
@@ -6,23 +6,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.given import recognize
-from gpuvol.inputs.problems import plan_for
-from gpuvol.regression.scores import DesignScores, scores_of
-from gpuvol.runtime.threads import own_threads
-from gpuvol.sampling.preparation.first_pass import checked_rows, first_pass
+from gpuvol.inputs.problems import make_plan
+from gpuvol.inputs.recognize import recognize
+from gpuvol.runtime.threads import managed_threads
+from gpuvol.sampling.prepare import checked_rows, first_pass
+from gpuvol.selection.scores import DesignScores, score_design
 
 
 def design_scores(X: Any, rows: ArrayLike, *, lam: ArrayLike = 0.0) -> DesignScores:
     """Score a choice of rows, wherever it came from, in one pass over X.
 
-    X is taken as it is, so include a column of ones for an intercept. A row may be listed more
-    than once. With k columns, s rows and M = (X_SᵀX_S + λI) / s, the result has the fields
+    Parameters
+    ----------
+    X : (n, k) matrix
+        It is taken as it is, so include a column of ones for an intercept.
+    rows : (s,) array of int
+        The chosen rows. One may be listed more than once.
+    lam : float or (k,) array
+        The ridge penalty λ.
 
-    - `d`, det(M)^(1/k), and `g`, k over the largest xᵀM⁻¹x in X: higher is better
-    - `a`, tr(M⁻¹) / k, and `i`, the mean of xᵀM⁻¹x over X: lower is better
+    Returns
+    -------
+    named tuple
+        With M = (X_SᵀX_S + λI) / s, its fields are
 
-    A singular design gets 0 for the first two, and infinity for the others.
+        - `d`, det(M)^(1/k), and `g`, k over the largest xᵀM⁻¹x in X: higher is better
+        - `a`, tr(M⁻¹) / k, and `i`, the mean of xᵀM⁻¹x over X: lower is better
+
+        A singular design gets 0 for the first two, and infinity for the others.
 
     Examples
     --------
@@ -31,12 +42,14 @@ def design_scores(X: Any, rows: ArrayLike, *, lam: ArrayLike = 0.0) -> DesignSco
     >>> round(scores.d, 3), round(scores.i, 3)
     (1.0, 1.667)
     """
-    with own_threads():
+    with managed_threads():
         pool = recognize(X).pool
         penalties = checks.penalties(lam, pool.n_columns)
-        if not (listed := checks.row_list(rows, pool.n_rows, "rows")).size:
+        listed = checks.row_list(rows, pool.n_rows, "rows")
+        if not listed.size:
             raise ValueError("rows is empty; a design needs at least one")
-        scores = scores_of(pool, checked_rows(pool, listed), penalties)
+        scores = score_design(pool, checked_rows(pool, listed), penalties)
         if scores.d and not np.isfinite(scores.i):
-            first_pass(plan_for(pool).problem)  # which names the entry
+            # X may have NaN or infinity, and this pass raises an error that names the entry.
+            first_pass(make_plan(pool).problem)
     return scores

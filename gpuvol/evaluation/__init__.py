@@ -1,1 +1,1 @@
-"""What labels buy when all are known: losses, their plots, and generated data to try."""
+"""The loss of a fit on few labels when all are known, plots of fits, and generated data."""
