@@ -3,109 +3,159 @@
 import warnings
 from argparse import Namespace
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from gpuvol.api.sampler import VolumeSampler
-from gpuvol.cli.output import aligned, print_json, say
-from gpuvol.cli.pool import PoolFile, seed_of
-from gpuvol.cli.writing.plot_files import blank_figure, save_figure
-from gpuvol.evaluation import losses as evaluation
-from gpuvol.evaluation import plots
-from gpuvol.labelling.features import Features
+from gpuvol.cli.options import open_campaign, seed_of
+from gpuvol.cli.output import print_json, say, say_note
+from gpuvol.cli.plot_files import blank_figure, save_figure
+from gpuvol.evaluation import losses, plots
+from gpuvol.models.features import Features
+from gpuvol.models.model_file import finite_or_none
+from gpuvol.rounds.campaign import Campaign, CampaignOptions
+from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.pool import encode_table
+from gpuvol.rounds.text import aligned, count_coefficients
 from gpuvol.runtime.arrays import Floats
+from gpuvol.runtime.notes import DependentColumnsWarning
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import NUMBER
-from gpuvol.tables.files.large import LargeTable
+from gpuvol.tables.design import Design
+from gpuvol.tables.table import Table
 
-_LABELS_PER_RANK = (1.5, 2, 3, 5, 10, 20)
-_MOST_SLOW_RUNS = 20
+_LABELS_PER_RANK = (1.5, 2, 3, 5, 10, 20)  # The default sizes are these multiples of the rank.
+_MAX_SLOW_RUNS = 20  # This limits the runs of the refined choice and the nonlinear model.
+_QUARTILES = (25, 50, 75)
 
 
 def run(arguments: Namespace) -> None:
+    """Compare the samplers and the fits at each size, and print their median losses."""
     figure = blank_figure(arguments.plot, [arguments.pool], 7, 4.5) if arguments.plot else None
-    pool, seed, runs = PoolFile(arguments), seed_of(arguments), arguments.runs
-    if len(named := [*pool.targets()] or [*filter(None, [pool.table.label])]) != 1:
-        raise ValueError("evaluate takes one target; name its column with --target")
-    design = pool.design([target := pool.table.require(named[0])])
-    X, y = _labelled(pool, design.X, design.rows, target)
-    lam, backend = design.penalties(arguments.lam or 0.0), arguments.backend
-    rank = VolumeSampler(X, lam=lam, backend=backend).rank
-    sizes = _sizes([*chain(*arguments.sizes)], rank, len(X))
-    say(f"design matrix: {X.shape[1]} columns with the intercept, rank {rank}")
-    least = evaluation.least_error(X, y)
-    if least <= 1e-20 * np.square(y).mean():
+    campaign = open_campaign(arguments, Journal(say_note, say), CampaignOptions())
+    seed = seed_of(arguments)
+    target = _only_target(campaign)
+    design, y = _labelled_design(campaign, target)
+    penalties = design.penalties(arguments.lam or 0.0)
+    rank = VolumeSampler(design.X, lam=penalties, backend=arguments.backend).rank
+    sizes = _sizes(arguments.sizes, rank, len(y))
+    say(count_coefficients(design.X.shape[1], rank))
+    least_error = losses.least_error(design.X, y)
+    if least_error <= 1e-20 * np.square(y).mean():
         raise ValueError(f"the features give {target!r} exactly; --drop the one that leaks it")
-    say(f"drawing {runs} times for each size and sampler with --seed {seed}")
+    say(f"drawing {arguments.runs} times for each size and sampler with --seed {seed}")
 
-    rng = np.random.default_rng(seed)
-    quartiles = {name: np.full((len(sizes), 3), np.nan) for name in evaluation.SAMPLERS}
-    warnings.filterwarnings("ignore", ".*linearly dependent")  # said once already, if at all
-    for name, values in quartiles.items():
-        for line, size in enumerate(sizes):
-            if size >= rank or (lam.any() and name != "leveraged volume"):
-                rows, weights = evaluation.draw(name, X, size, runs, lam, rng, backend)
-                errors = evaluation.errors_of_draws(X, y, rows, weights, lam)
-                values[line] = np.percentile(errors / least, [25, 50, 75])
-    features = Features.of_design(replace(design, X=X), backend)
-    for name in evaluation.DEFAULT_FITS:
-        count = runs if name == "default fit" else min(runs, _MOST_SLOW_RUNS)
-        losses = [
-            evaluation.errors_of_default_fits(name, features, y, s, count, rng) for s in sizes
-        ]
-        quartiles[name] = np.percentile(np.array(losses) / least, [25, 50, 75], axis=1).T
-
+    warnings.simplefilter("ignore", DependentColumnsWarning)  # It has been said once already.
+    errors = _errors_by_method(design, y, sizes, rank, arguments, np.random.default_rng(seed))
+    quartiles = {
+        method: np.array([np.percentile(runs / least_error, _QUARTILES) for runs in by_size])
+        for method, by_size in errors.items()
+    }
+    medians = {method: values[:, 1] for method, values in quartiles.items()}
     if arguments.json:
-        medians = {
-            name: [None if np.isnan(v) else v for v in q[:, 1]] for name, q in quartiles.items()
-        }
-        facts = {"mse_with_all_labels": least, "runs": runs, "seed": seed, "rank": rank}
-        print_json({"sizes": sizes, "median_loss_ratio": medians, **facts, "notes": pool.notes})
+        ratios = {method: list(map(finite_or_none, values)) for method, values in medians.items()}
+        facts = {"mse_with_all_labels": least_error, "runs": arguments.runs, "seed": seed}
+        notes = campaign.journal.notes
+        print_json(
+            {"sizes": sizes, "median_loss_ratio": ratios, **facts, "rank": rank, "notes": notes}
+        )
     else:
-        _print_table(sizes, quartiles, f"{len(X):,} labels (mean squared error {least:.4g})")
+        _print_table(sizes, medians, f"{len(y):,} labels (mean squared error {least_error:.4g})")
     if figure:
-        title = f"{target} in {arguments.pool.name}: median and quartiles of {runs} draws"
-        axes = figure.subplots()
-        plots.loss_curves(axes, sizes, quartiles)
-        axes.set_title(title, fontsize=10, parse_math=False)
-        axes.legend(frameon=False)
+        title = f"{target} in {arguments.pool.name}: medians and quartiles over the draws"
+        _plot(figure, sizes, quartiles, title)
         save_figure(figure, arguments.plot)
 
 
-def _labelled(pool: PoolFile, X: Floats, rows: Any, target: str) -> tuple[Floats, Floats]:
-    if isinstance(pool.table, LargeTable):
+def _only_target(campaign: Campaign) -> str:
+    """Return the column that --target names, or else the one that the file format marks."""
+    targets = list(campaign.targets)
+    if not targets and campaign.table.label:
+        targets = [campaign.table.label]
+    if len(targets) != 1:
+        raise ValueError("evaluate takes one target; name its column with --target")
+    return campaign.table.require(targets[0])
+
+
+def _labelled_design(campaign: Campaign, target: str) -> tuple[Design, Floats]:
+    """Return the design and the labels, of the rows that have a label."""
+    table = campaign.table
+    options = replace(campaign.options.encoding, targets=[target])
+    if not isinstance(table, Table):
         raise ValueError("evaluate holds its table in memory; give it one part of this pool")
-    y = Columns(pool.table).strict_values(target, NUMBER, "the target must be numeric")[rows]
-    if not (blank := np.isnan(y)).any():
-        return X, y
-    if blank.all():
+    design = encode_table(table, options, campaign.journal)
+    y = Columns(table).strict_values(target, NUMBER, "the target must be numeric")[design.rows]
+    is_blank = np.isnan(y)
+    if not is_blank.any():
+        return design, y
+    if is_blank.all():
         raise ValueError(f"column {target!r} is empty; evaluate needs a labelled table")
-    pool.note(f"{target}: {np.count_nonzero(blank):,} rows have no label and are left out")
-    return X[~blank], y[~blank]
+    campaign.journal.note(f"{target}: {is_blank.sum():,} rows have no label and are left out")
+    return replace(design, X=design.X[~is_blank]), y[~is_blank]
 
 
-def _sizes(given: list[int], rank: int, n_rows: int) -> list[int]:
-    sizes = sorted(set(given or (min(round(k * rank), n_rows) for k in _LABELS_PER_RANK)))
-    if sizes[-1] > n_rows:
-        raise ValueError(f"--sizes has {sizes[-1]:,}, but only {n_rows:,} rows are labelled")
-    return sizes
+def _sizes(size_lists: list[list[int]], rank: int, n_rows: int) -> list[int]:
+    """Merge the comma-separated lists of --sizes, or choose sizes if there are none."""
+    sizes = {size for size_list in size_lists for size in size_list}
+    if not sizes:
+        sizes = {min(round(multiple * rank), n_rows) for multiple in _LABELS_PER_RANK}
+    if max(sizes) > n_rows:
+        raise ValueError(f"--sizes has {max(sizes):,}, but only {n_rows:,} rows are labelled")
+    return sorted(sizes)
 
 
-def _print_table(sizes: list[int], quartiles: dict[str, Floats], baseline: str) -> None:
-    print(f"Median loss on all rows, as a multiple of the loss with all {baseline}:\n")
-    medians = np.column_stack([values[:, 1] for values in quartiles.values()])
-    records = [
-        [
-            f"{size:,}",
-            *("-" if np.isnan(m) else f"{m:.2f}" if m < 1e4 else f"{m:.1e}" for m in line),
+def _errors_by_method(
+    design: Design,
+    y: Floats,
+    sizes: list[int],
+    rank: int,
+    arguments: Namespace,
+    rng: np.random.Generator,
+) -> dict[str, list[Floats]]:
+    """Return each run's mean squared error, by method and size. It is NaN where none can run."""
+    X = design.X
+    lam = design.penalties(arguments.lam or 0.0)
+
+    def sampler_errors(sampler: str, size: int) -> Floats:
+        needs_full_rank = sampler == "leveraged volume" or not lam.any()
+        if needs_full_rank and size < rank:
+            return np.full(1, np.nan)
+        rows, weights = losses.draw(sampler, X, size, arguments.runs, lam, rng, arguments.backend)
+        return losses.errors_of_draws(X, y, rows, weights, lam)
+
+    errors = {name: [sampler_errors(name, size) for size in sizes] for name in losses.SAMPLERS}
+    features = Features.from_design(design, arguments.backend)
+    for name in losses.DEFAULT_FITS:
+        n_runs = arguments.runs if name == "default fit" else min(arguments.runs, _MAX_SLOW_RUNS)
+        errors[name] = [
+            losses.errors_of_default_fits(name, features, y, size, n_runs, rng) for size in sizes
         ]
-        for size, line in zip(sizes, medians, strict=True)
-    ]
-    print(aligned([["labels", *quartiles], *records]))
+    return errors
+
+
+def _print_table(sizes: list[int], medians: dict[str, Floats], baseline: str) -> None:
+    """Print a row for each size and a column for each method, and explain the columns."""
+    print(f"Median squared error on all rows, as a multiple of that with all {baseline}:\n")
+    records = [["labels", *medians]]
+    for index, size in enumerate(sizes):
+        records.append([f"{size:,}", *(_format_loss(values[index]) for values in medians.values())])
+    print(aligned(records))
     print(
         "\nThe first four are samplers with a plain fit at --lam, 0 unless given. 'default fit' is "
         "what select\nand fit give with no flags. 'refined' adds --refine and 'nonlinear' adds "
-        f"--nonlinear,\neach from at most {_MOST_SLOW_RUNS} draws."
+        f"--nonlinear,\neach from at most {_MAX_SLOW_RUNS} draws."
     )
+
+
+def _format_loss(loss: float) -> str:
+    if np.isnan(loss):
+        return "-"
+    return f"{loss:.2f}" if loss < 1e4 else f"{loss:.1e}"
+
+
+def _plot(figure: Any, sizes: list[int], quartiles: dict[str, Floats], title: str) -> None:
+    axes = figure.subplots()
+    plots.loss_curves(axes, sizes, quartiles)
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.legend(frameon=False)

@@ -1,128 +1,143 @@
-"""`gpuvol fit`: fit on the labels that came back, and predict for the whole pool."""
+"""`gpuvol fit`: fit on the labels that came back, and predict for the whole pool.
+
+A terminal gets a *brief* report, with the main notes and features and then the verdict. A pipe, or
+--verbose, gets every note and coefficient.
+"""
 
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from gpuvol.cli import labels
-from gpuvol.cli.output import check_output, print_json, say, whole_file
-from gpuvol.cli.pool import PoolFile
-from gpuvol.cli.predictions import Predictions, with_each_target
-from gpuvol.cli.report import Report, all_coefficients, notes_in_brief
-from gpuvol.cli.writing import table_files
-from gpuvol.cli.writing.plot_files import blank_figure, save_figure
+from gpuvol.cli.options import open_campaign
+from gpuvol.cli.output import say, say_note
+from gpuvol.cli.plot_files import blank_figure, save_figure
+from gpuvol.cli.predictions import PredictionOutput
 from gpuvol.evaluation import plots
-from gpuvol.labelling import model_file
-from gpuvol.labelling.features import Features
-from gpuvol.labelling.model import Labelled, Wanted, fit_and_assess, require_positive
-from gpuvol.labelling.model_file import SavedModel, Target
-from gpuvol.runtime.threads import own_threads
-from gpuvol.tables.design import Design
+from gpuvol.models import model_file
+from gpuvol.models.fitted import FittedModel
+from gpuvol.models.model import ModelOptions
+from gpuvol.rounds import report
+from gpuvol.rounds.campaign import Campaign, CampaignOptions, Fit
+from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.text import aligned
+from gpuvol.runtime.notes import NoteKind, kind_of
+from gpuvol.tables.writing import table_files
+from gpuvol.tables.writing.files import check_output
 
-_ROWS_ON_A_TERMINAL = 5
+_BRIEF_NOTES = 6
+_BRIEF_PREDICTIONS = 5
 
 
 def run(arguments: Namespace) -> None:
-    figure = _check_outputs(arguments)
-    (wanted := Wanted(arguments.lam, arguments.nonlinear, arguments.log)).check(0)
-    brief = sys.stderr.isatty() and not (arguments.json or arguments.verbose)
-    pool = PoolFile(arguments, quiet=brief)
-    output = Predictions(pool, [*pool.targets()], [arguments.pool, *arguments.labelled])
+    """Fit, write whatever was asked for, and report."""
+    inputs = [arguments.pool, *arguments.labelled]
+    _check_outputs(arguments, inputs)
+    figure = None
+    if arguments.plot:
+        figure = blank_figure(arguments.plot, inputs, 9, 4 * len(arguments.targets))
+    options = ModelOptions(lam=arguments.lam, nonlinear=arguments.nonlinear)
+    options.check(n_labels=0)
+    is_brief = sys.stderr.isatty() and not (arguments.json or arguments.verbose)
+
+    campaign = _open(arguments, Journal(None if is_brief else say_note, say))
+    output = PredictionOutput(arguments, campaign.table, list(campaign.targets), inputs)
     try:
-        design, features, reports = _fit(pool, wanted)
-    finally:  # the notes may explain an error
-        for note in notes_in_brief(pool.notes) * brief:
-            say(f"  {note}")
+        campaign.settle_targets()
+        campaign.read_limits()
+        for path in dict.fromkeys(arguments.labelled):
+            campaign.add_labels(campaign.read_label_table(path), path)
+        fit = campaign.fit(options, arguments.log or arguments.log_targets)
+    finally:  # The notes may explain an error.
+        if is_brief:
+            _say_main_notes(campaign.journal.notes)
 
     if arguments.save:
-        targets = [Target(own.target, len(own.rows), own.found.fit) for own in reports]
-        model = SavedModel(targets, design, pool.reading.spelling.blanks, pool.table.names)
-        with whole_file(arguments.save) as file:
-            file.write(model_file.to_text(model).encode())
+        model_file.write_model(fit.model, arguments.save)
         say(f"wrote {arguments.save}")
     if figure:
-        _plot(figure, reports)
+        _plot(figure, fit)
         save_figure(figure, arguments.plot)
-    most = _ROWS_ON_A_TERMINAL if brief and not arguments.output and sys.stdout.isatty() else None
-    delivered = output.deliver(design, [own.found.fit for own in reports], most)
-    for report, (warnings, _) in zip(reports, delivered, strict=True):
-        report.late_warnings = warnings
-    sys.stdout.flush()
+    goes_to_terminal = is_brief and not arguments.output and sys.stdout.isatty()
+    max_rows = _BRIEF_PREDICTIONS if goes_to_terminal else None
+    fitted = _predict(output, fit.model, campaign.journal, max_rows)
 
-    is_piped = arguments.output and not sys.stdout.isatty()
     if arguments.json:
-        each = [
-            own.as_json(design) | values
-            for own, (_, values) in zip(reports, delivered, strict=True)
-        ]
-        print_json(with_each_target(each) | {"notes": pool.notes} | output.copied_for_json)
-    elif is_piped or not brief:
-        (print if arguments.output else say)(all_coefficients(design, reports))
+        reports = [report.as_json(fitted, target) for target in fitted.targets]
+        output.print_json(reports, campaign.journal.notes)
+    elif arguments.output and not (is_brief and sys.stdout.isatty()):
+        print(report.coefficient_table(fitted))
+    elif not is_brief:  # Standard output holds the predictions.
+        say(report.coefficient_table(fitted))
     sys.stdout.flush()
-    for report in reports:
-        if len(reports) > 1:
-            say(f"\n{report.target}:")
-        if brief:
-            say(report.main_features(features, len(reports)))
-        say("\n".join(report.verdict()))
+    _say_verdicts(fitted, is_brief)
 
 
-def _fit(pool: PoolFile, wanted: Wanted) -> tuple[Design, Features, list[Report]]:
-    """Each target is fitted on the rows that have it."""
-    targets, paths, reports = pool.targets(), dict.fromkeys(pool.arguments.labelled), []
-    files = [labels.matched(pool, labels.read_returned(pool, path), targets) for path in paths]
-    known = {target: labels.all_labels(pool, files, target) for target in targets}
-    for rows, values in known.values():
-        wanted.check(len(rows))
-        if wanted.log:
-            require_positive(values, rows)
-    anywhere = np.unique(np.concatenate([rows for rows, _ in known.values()]))
-    design = pool.design(targets, anywhere, labels.roles_in(file.table for file in files))
-    features = Features.of_design(design, "numpy")
-    for target, (rows, values) in known.items():
-        lines, present = pool.lines_of(design, rows)
-        if not lines.size:
-            raise _no_labels(pool, target)
-        with own_threads():
-            found = fit_and_assess(Labelled(features, lines, wanted), values[present])
-        pool.note(*(f"{target}: " * (len(known) > 1) + note for note in found.notes))
-        reports.append(
-            Report(target, rows[present], values[present], found, wanted.lam is not None)
-        )
-    return design, features, reports
-
-
-def _plot(figure: Any, reports: list[Report]) -> None:
-    for own, axes in zip(reports, figure.subplots(len(reports), 2, squeeze=False), strict=True):
-        curve = {len(own.rows): own.found.fit.rmse} | own.found.forecast
-        plots.model_quality(
-            axes, own.target, own.labels, own.found.held_out, [*own.found.mistyped], curve
-        )
-
-
-def _check_outputs(arguments: Namespace) -> Any:
-    """Return a figure to draw on, if one is wanted."""
-    inputs, force = [arguments.pool, *arguments.labelled], arguments.force
-    outputs = [
-        path.resolve() for path in (arguments.output, arguments.save, arguments.plot) if path
-    ]
+def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
+    """Refuse, before any work, a file that cannot or must not be written."""
+    paths = [arguments.output, arguments.save, arguments.plot]
+    outputs = [path.resolve() for path in paths if path]
     if len(set(outputs)) < len(outputs):
         raise ValueError("-o, --save and --plot name the same file; give each its own")
     table_files.require_writable(arguments.output)
-    check_output(arguments.save, inputs, force=force, disposable=model_file.is_model)
-    return (
-        blank_figure(arguments.plot, inputs, 9, 4 * len(arguments.targets))
-        if arguments.plot
-        else None
-    )
+    check_output(arguments.save, inputs, force=arguments.force, disposable=model_file.is_model_file)
 
 
-def _no_labels(pool: PoolFile, target: str) -> ValueError:
-    if pool.arguments.labelled:
-        return ValueError(f"no row has a label under {target!r}; fill in that column first")
-    return ValueError(
-        f"there are no labels: the pool's column {target!r} counts only if it is partly filled; "
-        "name the label file that `gpuvol select` wrote"
+def _open(arguments: Namespace, journal: Journal) -> Campaign:
+    options = CampaignOptions(
+        group=arguments.group,
+        use_pool_labels=not arguments.ignore_pool_labels,
+        repeats=arguments.repeats,
+        backend="numpy",  # A fit reads too few rows to gain from a GPU.
     )
+    return open_campaign(arguments, journal, options)
+
+
+def _say_main_notes(notes: Sequence[str]) -> None:
+    """Say the notes, or if they are many the main ones. Routine ones are the first to go."""
+    n_hidden = len(notes) - _BRIEF_NOTES
+    if n_hidden > 1:
+        routine_last = sorted(notes, key=lambda note: kind_of(note) is NoteKind.ROUTINE)
+        notes = [*routine_last[:_BRIEF_NOTES], f"and {n_hidden:,} more notes (see --verbose)"]
+    for note in notes:
+        say_note(note)
+
+
+def _plot(figure: Any, fit: Fit) -> None:
+    """Draw two panels for each target: its held-out predictions, and its forecast."""
+    panels = figure.subplots(len(fit.labels), 2, squeeze=False)
+    for target, labels, assessment, (left, right) in zip(
+        fit.model.targets, fit.labels, fit.assessments, panels, strict=True
+    ):
+        mistyped = list(assessment.mistyped)
+        plots.plot_held_out(left, target.name, labels.values, assessment.held_out, mistyped)
+        plots.plot_forecast(right, {target.n_labels: target.model.rmse} | assessment.forecast)
+
+
+def _predict(
+    output: PredictionOutput, fitted: FittedModel, journal: Journal, max_rows: int | None
+) -> FittedModel:
+    """Deliver the predictions, and return the model with any warnings about those added."""
+    warnings_by_target = output.deliver(fitted.design, fitted.models, journal, max_rows)
+    sys.stdout.flush()
+    targets = []
+    for target, warnings in zip(fitted.targets, warnings_by_target, strict=True):
+        assert target.findings
+        findings = target.findings.copy()
+        findings["warnings"] = [*findings["warnings"], *warnings]
+        targets.append(target._replace(findings=findings))
+    return replace(fitted, targets=targets)
+
+
+def _say_verdicts(fitted: FittedModel, is_brief: bool) -> None:
+    for target in fitted.targets:
+        if len(fitted.targets) > 1:
+            say(f"\n{target.name}:")
+        if is_brief:
+            records, n_more = report.main_features(fitted, target)
+            say(aligned(records))
+            if n_more:
+                say(f"and {n_more:,} more (see --verbose)")
+        say("\n".join(report.verdict(target)))

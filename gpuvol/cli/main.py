@@ -12,20 +12,23 @@ from typing import NoReturn
 from gpuvol.cli.arguments import build_parser
 from gpuvol.cli.output import say
 
+# The messages of these errors are shown without the name of their type.
 _SELF_EXPLAINING = (ValueError, TypeError, MemoryError, ImportError, RuntimeError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the module of `cli/` that is named after the command, and return the exit status."""
     arguments = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = _show_warning
             # Imported only now, so that --help need not wait for NumPy.
             status = import_module(f"gpuvol.cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
-    except BrokenPipeError:  # as in `gpuvol select ... | head`
+    except BrokenPipeError:  # This happens in `gpuvol select ... | head`.
+        # Python flushes again at exit, and that must not fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return 141  # This is a shell's status for SIGPIPE, as 130 is for SIGINT.
     except KeyboardInterrupt:
         say("gpuvol: interrupted")
         return 130
@@ -36,16 +39,22 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def run_process() -> NoReturn:
-    """The entry point. Collecting the libraries' many objects would slow both start and exit."""
+    """Run as the `gpuvol` program."""
+    # Collecting the libraries' many objects would slow both the start and the exit.
     gc.set_threshold(1_000_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal may know only ASCII
+        sys.stdout.reconfigure(errors="backslashreplace")  # The terminal may know only ASCII.
     status = main()
     gc.freeze()
     sys.exit(status)
 
 
+def _show_warning(message: object, *location: object, **more: object) -> None:
+    say(f"warning: {message}")
+
+
 def _one_line(error: Exception) -> str:
+    """Return an error's message, led by its type if it may not be one of ours."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
     text = " ".join(str(error).split())

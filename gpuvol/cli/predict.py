@@ -2,42 +2,31 @@
 
 from argparse import Namespace
 
-from gpuvol.cli.output import print_json, say
-from gpuvol.cli.pool import PoolFile
-from gpuvol.cli.predictions import Predictions, with_each_target
-from gpuvol.cli.writing import table_files
-from gpuvol.labelling.model_file import SavedModel, finite_or_none, read_model
-from gpuvol.tables.table import Header, default_names
+from gpuvol.cli.options import read_options
+from gpuvol.cli.output import say, say_note
+from gpuvol.cli.predictions import PredictionOutput
+from gpuvol.models.model_file import finite_or_none, read_model
+from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.pool import open_table_for
+from gpuvol.tables.writing import table_files
 
 
 def run(arguments: Namespace) -> None:
+    """Read the model and the table, and deliver the predictions."""
     table_files.require_writable(arguments.output)
-    model = read_model(arguments.model)
-    pool = PoolFile(arguments, model)
-    _check_columns(model, pool.table)
-    output = Predictions(
-        pool, [own.name for own in model.targets], [arguments.model, arguments.pool]
-    )
-    delivered, reports = output.deliver(model.design, [own.fit for own in model.targets]), []
-    for (name, _, fit), (warnings, values) in zip(model.targets, delivered, strict=True):
+    saved = read_model(arguments.model)
+    journal = Journal(say_note, say)
+    table = open_table_for(saved, arguments.pool, read_options(arguments), journal)
+
+    names = [target.name for target in saved.targets]
+    models = saved.models
+    output = PredictionOutput(arguments, table, names, [arguments.model, arguments.pool])
+    warnings_by_target = output.deliver(saved.design, models, journal)
+    reports = []
+    for name, model, warnings in zip(names, models, warnings_by_target, strict=True):
+        prefix = f"{name}: " if len(names) > 1 else ""
         for warning in warnings:
-            say(f"warning: {f'{name}: ' * (len(delivered) > 1)}{warning}")
-        reports.append(
-            {"target": name, "rmse": finite_or_none(fit.rmse), "warnings": warnings} | values
-        )
+            say(f"warning: {prefix}{warning}")
+        reports.append({"target": name, "rmse": finite_or_none(model.rmse), "warnings": warnings})
     if arguments.json:
-        print_json(with_each_target(reports) | {"notes": pool.notes} | output.copied_for_json)
-
-
-def _check_columns(model: SavedModel, table: Header) -> None:
-    """With no header, a column is known by its place alone. Only last targets may be absent."""
-    before, targets = model.pool_columns, [own.name for own in model.targets]
-    if before == default_names(len(before)) and table.names == default_names(len(table.names)):
-        absent, extra = before[len(table.names) :], table.names[len(before) :]
-        if set(absent) - set(targets) or len(extra) > len(targets):
-            raise ValueError(
-                f"{table.source} has {len(table.names)} columns with no header, and the model's "
-                f"pool had {len(before)}; give it the same, even if {targets[0]} is blank"
-            )
-    for name in model.expected:
-        table.require(name)
+        output.print_json(reports, journal.notes)

@@ -1,171 +1,195 @@
-"""`gpuvol select`: choose the rows to label."""
+"""`gpuvol select`: choose the rows to label.
 
+A round's `rows` are positions in the pool's table. Its `lines` are positions in the design matrix,
+which may lack some rows, and they include the rows of earlier rounds.
+"""
+
+import sys
 from argparse import Namespace
 from contextlib import AbstractContextManager, nullcontext
-from functools import reduce
-from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpuvol.cli import constraints, labels
-from gpuvol.cli.output import check_output, print_json, say, worth_a_bar
-from gpuvol.cli.pool import PoolFile, seed_of
-from gpuvol.cli.writing import table_files
-from gpuvol.labelling.choice import choose
-from gpuvol.labelling.features import Features
-from gpuvol.labelling.model_file import finite_or_none
-from gpuvol.labelling.versus_uniform import beside_uniform
-from gpuvol.regression.scores import scores_of
-from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.cli.options import open_campaign, seed_of
+from gpuvol.cli.output import print_json, say, say_note
+from gpuvol.inputs.problems import make_plan
+from gpuvol.models.model_file import finite_or_none
+from gpuvol.rounds.campaign import Campaign, CampaignOptions, Round, RoundOptions
+from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.text import count_coefficients
 from gpuvol.runtime.extras import require_extra
-from gpuvol.runtime.threads import own_threads
-from gpuvol.runtime.wording import counted, some_of
-from gpuvol.tables.labels import label_files
-from gpuvol.tables.table import Table
+from gpuvol.runtime.threads import managed_threads
+from gpuvol.runtime.wording import counted
+from gpuvol.selection.scores import UniformComparison, compare_with_uniform, score_design
+from gpuvol.tables.writing import table_files
+from gpuvol.tables.writing.files import check_output
 
-_DEFAULT_TARGET = "label"
 _CONNECT_SECONDS = 10
+_MAX_STRATA_SHOWN = 20
 
 
 def run(arguments: Namespace) -> None:
-    inputs = [arguments.pool, *arguments.labelled, *map(Path, arguments.exclude)]
-    constraints.check_flags(arguments)
-    table_files.require_writable(arguments.output)
-    check_output(arguments.output, inputs, force=arguments.force)
-    with _cluster(arguments.scheduler):
-        _select(arguments)
-
-
-def _select(arguments: Namespace) -> None:
-    pool, seed = PoolFile(arguments), seed_of(arguments)
-    earlier = [labels.read_returned(pool, path) for path in arguments.labelled]
-    targets = _targets(pool, earlier)
-    filled = [labels.labels_in_pool(pool, target).rows for target in targets]
-    in_pool = reduce(np.intersect1d, filled)  # a row that lacks one of them may be chosen
-    listed = np.concatenate(
-        [NO_ROWS, *(labels.matched(pool, own, targets).rows for own in earlier)]
-    )
-    barred = np.setdiff1d(constraints.excluded_rows(pool, targets), in_pool)
-    if arguments.exclude:
-        pool.note(
-            f"excluded {counted(len(barred), 'row')}"
-            + f" ({some_of(barred.tolist())})" * bool(barred.size)
-        )
-    done = np.union1d(np.setdiff1d(listed, barred), in_pool)
-    limits, strata = constraints.read_constraints(pool)
-    named = {label_files.COST: arguments.cost, label_files.GROUP: arguments.group}
-    roles = labels.roles_in(earlier) | {role: name for role, name in named.items() if name}
-    design = pool.design(targets, np.unique(np.concatenate([done, *filled])), roles)
-    known, excluded = pool.lines_of(design, done)[0], pool.lines_of(design, barred)[0]
-    n_rows, n_columns = design.X.shape
-    limits.check(
-        np.concatenate([done, barred, np.delete(np.arange(pool.table.n_rows), design.rows)])
-        if limits
-        else NO_ROWS
-    )
-    size = _size(pool, n_rows - len(known) - len(excluded), has_blanks=bool(in_pool.size))
-
-    with own_threads():
-        choice = choose(
-            features := Features.of_design(design, arguments.backend),
-            size,
-            labelled=known,
-            excluded=excluded,
+    """Choose a round, describe it, and write its label file."""
+    _check_flags(arguments)
+    seed = seed_of(arguments)
+    with _dask_client(arguments.scheduler):
+        campaign = _open(arguments)
+        options = RoundOptions(
+            size=arguments.size,
+            budget=arguments.budget,
+            at_least=1 if arguments.at_least is None else arguments.at_least,
             lam=arguments.lam,
             refine=arguments.refine,
-            constraints=limits.of_rows(design.rows) if limits else None,
             ordered=arguments.ordered,
-            rng=np.random.default_rng(seed),
-            with_rank=True,
-            progress=worth_a_bar(n_rows, n_columns),
         )
-    say(f"design matrix: {n_columns} columns with the intercept, rank {choice.rank}")
-    pool.note(*choice.caveats)
-    rows = pool.rows_at(design, choice.rows)
-    facts = constraints.report(limits, strata, rows, done)
-    with own_threads():
-        facts |= _scores(arguments, features, np.append(known, choice.rows))
-
-    if arguments.output or not arguments.json:
-        chosen, typed = pool.table.take(rows), table_files.has_types(arguments.output)
-        table = label_files.to_label(
-            chosen, rows, [*targets], pool.not_features(roles), typed=typed
-        )
-        to_fill = [label_files.outgoing_name(chosen, target) for target in targets]
-        table_files.write(arguments.output, [table], to_fill)
-    beside = f" beside {len(known):,} earlier ones" if known.size else ""
-    under = " and ".join(map(repr, targets))
-    where = f"; label them under {under} in {arguments.output}" if arguments.output else ""
-    say(f"chose {len(rows):,} rows{beside} with --seed {seed}{where}")
+        rng = np.random.default_rng(seed)
+        chosen = campaign.select(options, rng, progress=sys.stderr.isatty(), with_rank=True)
+        with managed_threads():
+            rank = _describe_design(chosen)
+            facts = {"rank": rank} | _describe_constraints(campaign, chosen)
+            facts |= _describe_scores(chosen, arguments)
+        if arguments.output or not arguments.json:
+            for note in campaign.write_label_file(chosen.rows, arguments.output):
+                say_note(note)
+    _say_what_was_chosen(chosen, list(campaign.targets), seed, arguments.output)
     if arguments.json:
-        facts |= {"target": next(iter(targets))} | (
-            {"targets": [*targets]} if len(targets) > 1 else {}
-        )
-        drawn = {"rows": rows.tolist(), "seed": seed, "lam": choice.lam, "rank": choice.rank}
-        print_json(drawn | facts | {"features": design.names[1:], "notes": pool.notes})
+        print_json(_as_json(campaign, chosen, seed, facts))
 
 
-def _scores(arguments: Namespace, features: Features, lines: Positions) -> dict[str, Any]:
-    """Compare the rows with uniform ones. All four scores take a pass, so only for --json."""
-    if (found := beside_uniform(features, lines, arguments.lam or 0.0)) is None:
-        return {}
-    ridge = f", with a ridge of {found.lam:g}" * bool(found.lam)
-    ours, theirs = (f"{float(f'{own:.3g}'):,g}" for own in (found.ours, found.uniform))
-    against = f"against {theirs} for uniform rows"
-    against = (
-        against if np.isfinite(found.uniform) else "where uniform rows mostly miss a direction"
+def _check_flags(arguments: Namespace) -> None:
+    """Refuse, before any work, flags that do not go together and a file that must be kept."""
+    if (arguments.cost is None) != (arguments.budget is None):
+        raise ValueError("--cost and --budget go together; give both, or neither")
+    if arguments.at_least is not None and not arguments.strata:
+        raise ValueError("--at-least counts the rows from each stratum; give --strata too")
+    if arguments.skip_blank and not (arguments.cost or arguments.group):
+        raise ValueError("--skip-blank is about blank costs or groups; give --cost or --group too")
+    inputs = [arguments.pool, *arguments.labelled, *map(Path, arguments.exclude)]
+    table_files.require_writable(arguments.output)
+    check_output(arguments.output, inputs, force=arguments.force)
+
+
+def _dask_client(address: str | None) -> AbstractContextManager[Any]:
+    if not address:
+        return nullcontext()
+    distributed = require_extra("distributed", "dask")
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except OSError:
+        raise ValueError(f"no Dask scheduler answers at {address}; check --scheduler") from None
+
+
+def _open(arguments: Namespace) -> Campaign:
+    """Open the pool, and take in the earlier rounds and the excluded rows."""
+    options = CampaignOptions(
+        cost=arguments.cost,
+        group=arguments.group,
+        strata=arguments.strata,
+        skip_blank=arguments.skip_blank,
+        use_pool_labels=not arguments.ignore_pool_labels,
+        backend=arguments.backend,
+        on_dask=bool(arguments.scheduler),
     )
-    say(f"mean prediction variance i{ridge}: {ours}, {against}")
+    campaign = open_campaign(arguments, Journal(say_note, say), options)
+    earlier = [campaign.read_label_table(path) for path in arguments.labelled]
+    campaign.note_missing_targets()
+    campaign.settle_targets(earlier)
+    campaign.read_limits()
+    for table in earlier:
+        campaign.add_rows(table)
+        campaign.note_dropped_targets(table)
+    if arguments.exclude:
+        campaign.exclude(np.concatenate([campaign.rows_listed_in(x) for x in arguments.exclude]))
+    return campaign
+
+
+def _describe_design(chosen: Round) -> int:
+    """Say how many coefficients there are to fit, and return the pool's rank."""
+    features = chosen.encoded.features
+    rank = chosen.rank
+    if rank is None:
+        rank = make_plan(features.sampling_pool, exclude=chosen.excluded_lines).prepare().rank
+    say(count_coefficients(features.pool.n_columns, rank))
+    return rank
+
+
+def _describe_constraints(campaign: Campaign, chosen: Round) -> dict[str, Any]:
+    """Say what the chosen rows cost and hold, and return the same for --json."""
+    constraints = chosen.constraints
+    facts: dict[str, Any] = {}
+    if constraints.groups is not None:
+        facts["n_groups"] = len(np.unique(constraints.groups[chosen.rows]))
+        say(f"took {counted(facts['n_groups'], 'whole group')}")
+    if campaign.costs:
+        costs, unit = campaign.costs
+        spent = float(costs[chosen.rows].sum())
+        facts |= {"spent": spent, "budget": constraints.budget, "unit": unit}
+        say(f"spent {spent:,.10g} of {constraints.budget:,.10g} {unit}".rstrip())
+    if campaign.strata:
+        codes, names = campaign.strata
+        strata = codes[np.append(chosen.rows, chosen.earlier_rows)]
+        counts = np.bincount(strata, minlength=len(names)).tolist()
+        facts["strata"] = dict(zip(names, counts, strict=True))
+        with_earlier = ", earlier ones included" if chosen.earlier_rows.size else ""
+        say(f"rows in each stratum{with_earlier}: {_list_strata(facts['strata'])}")
+    return facts
+
+
+def _list_strata(counts: dict[str, int]) -> str:
+    entries = [f"{name} {count:,}" for name, count in counts.items()][:_MAX_STRATA_SHOWN]
+    rest = list(counts.values())[_MAX_STRATA_SHOWN:]
+    if rest:
+        entries.append(f"and {len(rest):,} more with {min(rest):,} to {max(rest):,} (see --json)")
+    return ", ".join(entries)
+
+
+def _describe_scores(chosen: Round, arguments: Namespace) -> dict[str, Any]:
+    """Say how the rows compare with uniform ones in the score i, the mean prediction variance.
+
+    Return the four `DesignScores` only for --json, because they take a pass over the pool.
+    """
+    features = chosen.encoded.features
+    comparison = compare_with_uniform(features, chosen.lines, arguments.lam or 0.0)
+    if comparison is None:
+        return {}
+    if not (arguments.refine or chosen.constraints):  # The refined choice has another aim.
+        say(_against_random_rows(comparison, len(chosen.lines)))
     if not arguments.json:
         return {}
-    penalties = features.design.penalties(found.lam)
-    scores = scores_of(features.pool, features.pool.take(lines), penalties)._asdict()
-    figures = scores | {"lam": found.lam, "i_of_uniform_rows": found.uniform}
+    penalties = features.design.penalties(comparison.lam)
+    scores = score_design(features.pool, features.pool.take(chosen.lines), penalties)
+    figures = scores._asdict() | {"lam": comparison.lam, "i_of_uniform_rows": comparison.uniform}
     return {"scores": {name: finite_or_none(value) for name, value in figures.items()}}
 
 
-def _size(pool: PoolFile, n_left: int, *, has_blanks: bool) -> int | None:
-    size: int | None = pool.arguments.size
-    if not n_left and size is None:
-        raise ValueError("no rows are left to choose; each is labelled or excluded")
-    if size is None or size <= n_left or (n_left and pool.arguments.cost):
-        return size
-    if not (has_blanks and n_left):
-        raise ValueError(f"--size is {size:,}, but only {n_left:,} rows are left to choose")
-    pool.note(f"--size is {size:,}, so this takes all {n_left:,} rows that have no label")
-    return n_left
+def _against_random_rows(comparison: UniformComparison, n_rows: int) -> str:
+    random_rows = counted(n_rows, "random row")
+    if not np.isfinite(comparison.uniform):
+        return f"these rows determine every coefficient; {random_rows} usually would not"
+    change = comparison.chosen / comparison.uniform - 1
+    more_or_less = "more" if change > 0 else "less"
+    fit = f"a linear fit with penalty {comparison.lam:g}" if comparison.lam else "a linear fit"
+    return f"{fit} has {abs(change):.0%} {more_or_less} variance on these than on {random_rows}"
 
 
-def _targets(pool: PoolFile, earlier: list[Table]) -> dict[str, str]:
-    table = pool.table
-    if targets := pool.targets():
-        for name in filterfalse(table.find, targets):
-            hint = f" (did you mean {close!r}?)" if (close := table.near(name)) else ""
-            pool.note(f"{name}: not in the pool, so added as an empty column{hint}")
-        return targets
-    names = (*table.names, *(table.earlier.names if table.earlier else ()))
-    ours = [label_files.ROW, label_files.COST, label_files.GROUP]
-    ours += [label_files.outgoing_name(table, name) for name in names]
-    added = [
-        n
-        for file in earlier
-        for n in filterfalse(set(map(file.find, ours)).__contains__, file.names)
-    ]
-    target = (
-        table.label or next(iter(added), None) or table.find(_DEFAULT_TARGET) or _DEFAULT_TARGET
-    )
-    role = "not a feature" if table.find(target) else "added, and every other column is a feature"
-    pool.note(f"no --target: {target!r} is {role}")
-    return {target: target}
+def _say_what_was_chosen(chosen: Round, targets: list[str], seed: int, path: Path | None) -> None:
+    message = f"chose {len(chosen.rows):,} rows"
+    n_earlier = len(chosen.lines) - len(chosen.rows)
+    if n_earlier:
+        message += f" beside {n_earlier:,} earlier ones"
+    message += f" with --seed {seed}"
+    if path:
+        message += f"; label them under {' and '.join(map(repr, targets))} in {path}"
+    say(message)
 
 
-def _cluster(address: str | None) -> AbstractContextManager[Any]:
-    if not address:
-        return nullcontext()
-    client = require_extra("distributed", "dask").Client
-    try:
-        return client(address, timeout=_CONNECT_SECONDS)
-    except OSError:
-        raise ValueError(f"no Dask scheduler answers at {address}; check --scheduler") from None
+def _as_json(campaign: Campaign, chosen: Round, seed: int, facts: dict[str, Any]) -> dict[str, Any]:
+    targets = list(campaign.targets)
+    result = {"rows": chosen.rows.tolist(), "seed": seed, "lam": chosen.lam}
+    result |= facts
+    result["target"] = targets[0]
+    if len(targets) > 1:
+        result["targets"] = targets
+    return result | {"features": chosen.encoded.design.names[1:], "notes": campaign.journal.notes}
