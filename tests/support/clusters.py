@@ -2,6 +2,7 @@
 
 
 def loopback_cluster(**options):
+    """Start a `LocalCluster` of one-thread workers that listens on 127.0.0.1 alone."""
     from distributed import LocalCluster
 
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}

@@ -1,24 +1,24 @@
 // Just enough CUDA to run the kernels, unchanged, on a CPU.
 //
 // Each thread of a block is a fiber with its own stack. A fiber runs until it meets a barrier or
-// a warp shuffle. Blocks, warps and lanes take turns in a shuffled order, and a warp runs as far
+// a warp shuffle. Blocks, warps and lanes take turns in a random order, and a warp runs as far
 // ahead of the others as the barriers allow, so a missing barrier changes the result.
+//
+// The tests compile this dozens of times, so it avoids the large headers of the C++ library.
 #pragma once
 #include <math.h>
 #include <setjmp.h>
+#include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <ucontext.h>
 
-#include <algorithm>
-#include <functional>
-#include <numeric>
-#include <random>
-#include <string>
-#include <vector>
+#include <type_traits>
+#include <utility>
 
 #define __global__
 #define __device__
-#define __shared__ static
+#define __shared__ static  // Blocks run one at a time, so they can all use one copy.
 #define __launch_bounds__(...)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 
@@ -29,29 +29,34 @@ static struct {
 namespace harness {
 
 enum class State { running, at_barrier, at_shuffle, finished };
-constexpr unsigned LANES = 32, MOST_THREADS = 1024, STACK_BYTES = 1 << 16;
+constexpr unsigned LANES = 32;
+constexpr unsigned MOST_THREADS = 1024;
+constexpr unsigned STACK_BYTES = 1 << 16;
 
+// Where a fiber, or the scheduler, has paused.
 struct Context {
   ucontext_t full;
   jmp_buf quick;
-  bool saved = false;
+  bool saved = false;  // Whether `quick` can be jumped to.
 };
 
 struct Fiber {
   Context context;
   State state;
-  double value;
-  unsigned partner;
-  std::vector<char> stack;
+  double value;      // What it gives to a shuffle, and then what it gets.
+  unsigned partner;  // The lane that it gets that from.
+  char* stack;
 };
 
 static Context scheduler;
 static Fiber fibers[MOST_THREADS];
-static std::function<void()> body;
-static std::vector<unsigned> lane_order;
-static unsigned turn;
+static void (*body)();  // This calls the kernel with its arguments.
+static unsigned lane_order[LANES], warp_order[MOST_THREADS / LANES];
+static unsigned short random_state[3];
+static unsigned turn;  // The running lane is lane_order[turn].
 
-// swapcontext makes a system call, so it only starts a fiber, except that ASan needs it always.
+// Pause `from` and resume `to`. swapcontext makes a system call, so it is used only to start a
+// fiber, except that AddressSanitizer needs it always.
 static void switch_to(Context& to, Context& from) {
 #ifndef __SANITIZE_ADDRESS__
   from.saved = true;
@@ -70,59 +75,83 @@ static void wait(State state) {
   switch_to(fibers[threadIdx.x].context, self.context);
 }
 
+// A fiber that has finished one block's thread is used again for the next block's.
 static void fiber_main() {
-  for (;;) body(), wait(State::finished);
+  for (;;) {
+    body();
+    wait(State::finished);
+  }
 }
 
+// Make a fiber ready to run. One that is new, or was left stuck at a barrier, starts afresh.
 static void reset(Fiber& fiber) {
-  if (fiber.stack.empty() || fiber.state != State::finished) {
-    fiber.stack.resize(STACK_BYTES);
+  if (!fiber.stack || fiber.state != State::finished) {
+    if (!fiber.stack) fiber.stack = static_cast<char*>(calloc(STACK_BYTES, 1));
     fiber.context.saved = false;
     getcontext(&fiber.context.full);
-    fiber.context.full.uc_stack = {fiber.stack.data(), 0, STACK_BYTES};
+    fiber.context.full.uc_stack = {fiber.stack, 0, STACK_BYTES};
     makecontext(&fiber.context.full, fiber_main, 0);
   }
   fiber.state = State::running;
 }
 
 static bool all_are(State state, const Fiber* first, unsigned count) {
-  return std::all_of(first, first + count, [=](const Fiber& f) { return f.state == state; });
+  for (unsigned k = 0; k < count; ++k) {
+    if (first[k].state != state) return false;
+  }
+  return true;
 }
 
-static std::vector<unsigned> shuffled(unsigned count, std::minstd_rand& random) {
-  std::vector<unsigned> order(count);
-  std::iota(order.begin(), order.end(), 0);
-  std::shuffle(order.begin(), order.end(), random);
-  return order;
+// Fill `order` with a random permutation of the numbers below `count`.
+static void permute(unsigned* order, unsigned count) {
+  for (unsigned k = 0; k < count; ++k) {
+    unsigned other = erand48(random_state) * (k + 1);
+    order[k] = k;
+    std::swap(order[k], order[other]);
+  }
 }
 
 // Run a warp up to its next barrier, or its end.
 static void run_warp(unsigned warp) {
   Fiber* lanes = fibers + warp * LANES;
   for (;;) {
-    turn = 0, threadIdx.x = warp * LANES + lane_order[0];
+    turn = 0;
+    threadIdx.x = warp * LANES + lane_order[0];
     switch_to(fibers[threadIdx.x].context, scheduler);
     if (!all_are(State::at_shuffle, lanes, LANES)) return;
-    double given[LANES];
-    for (unsigned lane = 0; lane < LANES; ++lane) given[lane] = lanes[lane].value;
-    for (unsigned lane = 0; lane < LANES; ++lane) lanes[lane].value = given[lanes[lane].partner];
+    double values[LANES];
+    for (unsigned lane = 0; lane < LANES; ++lane) values[lane] = lanes[lane].value;
+    for (unsigned lane = 0; lane < LANES; ++lane) lanes[lane].value = values[lanes[lane].partner];
   }
 }
 
-// False if some threads wait for others that will never come.
+// Run a block to its end. Return false if some threads wait for others that will never come.
+static bool run_block(unsigned n_threads) {
+  unsigned n_warps = n_threads / LANES;
+  for (unsigned thread = 0; thread < n_threads; ++thread) reset(fibers[thread]);
+  permute(lane_order, LANES);
+  do {
+    permute(warp_order, n_warps);
+    for (unsigned k = 0; k < n_warps; ++k) run_warp(warp_order[k]);
+  } while (all_are(State::at_barrier, fibers, n_threads));
+  return all_are(State::finished, fibers, n_threads);
+}
+
 static bool run_grid(unsigned n_blocks, unsigned n_threads, unsigned seed) {
-  std::minstd_rand random(seed + 1);
-  gridDim.x = n_blocks, blockDim.x = n_threads;
-  for (unsigned block : shuffled(n_blocks, random)) {
-    blockIdx.x = block;
-    std::for_each(fibers, fibers + n_threads, reset);
-    lane_order = shuffled(LANES, random);
-    do {
-      for (unsigned warp : shuffled(n_threads / LANES, random)) run_warp(warp);
-    } while (all_are(State::at_barrier, fibers, n_threads));
-    if (!all_are(State::finished, fibers, n_threads)) return false;
+  random_state[0] = 0;
+  random_state[1] = seed;
+  random_state[2] = seed >> 16;
+  gridDim.x = n_blocks;
+  blockDim.x = n_threads;
+  unsigned* block_order = new unsigned[n_blocks];
+  permute(block_order, n_blocks);
+  bool finished = true;
+  for (unsigned k = 0; k < n_blocks && finished; ++k) {
+    blockIdx.x = block_order[k];
+    finished = run_block(n_threads);
   }
-  return true;
+  delete[] block_order;
+  return finished;
 }
 
 template <typename... Parameters, size_t... Index>
@@ -133,52 +162,63 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<I
 template <typename... Parameters>
 bool launch(void (*kernel)(Parameters...), unsigned n_blocks, unsigned n_threads, unsigned seed,
             void** arguments) {
-  body = [=] { call(kernel, arguments, std::index_sequence_for<Parameters...>{}); };
+  // These are static because `body` is a plain function pointer, which can capture nothing.
+  static void (*current_kernel)(Parameters...);
+  static void** current_arguments;
+  current_kernel = kernel;
+  current_arguments = arguments;
+  body = [] { call(current_kernel, current_arguments, std::index_sequence_for<Parameters...>{}); };
   return run_grid(n_blocks, n_threads, seed);
 }
 
-// A parameter's type as NumPy would name it, as in "*float64" or "int32".
+// Append a parameter's type as NumPy would name it, as in "*float64 " or "int32 ".
 template <typename T>
-std::string type_name() {
+void append_type_name(char* text) {
   if constexpr (std::is_pointer_v<T>) {
-    return "*" + type_name<std::remove_cv_t<std::remove_pointer_t<T>>>();
+    strcat(text, "*");
+    append_type_name<std::remove_cv_t<std::remove_pointer_t<T>>>(text);
   } else if constexpr (std::is_void_v<T>) {
-    return "void";
+    strcat(text, "void ");
   } else if constexpr (std::is_same_v<T, bool>) {
-    return "bool";
+    strcat(text, "bool ");
+  } else if constexpr (std::is_floating_point_v<T>) {
+    sprintf(text + strlen(text), "float%zu ", 8 * sizeof(T));
   } else {
-    const char* kind = std::is_floating_point_v<T> ? "float" : std::is_signed_v<T> ? "int" : "uint";
-    return kind + std::to_string(8 * sizeof(T));
+    sprintf(text + strlen(text), "%s%zu ", std::is_signed_v<T> ? "int" : "uint", 8 * sizeof(T));
   }
 }
 
+// List a kernel's parameter types. The text is valid until the next call.
 template <typename... Parameters>
-std::string signature(void (*)(Parameters...)) {
-  return ((type_name<Parameters>() + " ") + ...);
+const char* signature(void (*)(Parameters...)) {
+  static char text[16 * sizeof...(Parameters)];
+  text[0] = 0;
+  (append_type_name<Parameters>(text), ...);
+  return text;
 }
 
 }  // namespace harness
 
 static float __uint_as_float(unsigned bits) {
   float value;
-  return memcpy(&value, &bits, sizeof value), value;
+  memcpy(&value, &bits, sizeof value);
+  return value;
 }
 
 static void __syncthreads() { harness::wait(harness::State::at_barrier); }
 
 static double __shfl_xor_sync(unsigned mask, double value, int lane_bits) {
-  if (mask != ~0u) abort();  // only whole warps are modelled
+  if (mask != ~0u) abort();  // Only whole warps are modelled.
   harness::Fiber& self = harness::fibers[threadIdx.x];
-  self.value = value, self.partner = (threadIdx.x ^ lane_bits) % harness::LANES;
+  self.value = value;
+  self.partner = (threadIdx.x ^ lane_bits) % harness::LANES;
   harness::wait(harness::State::at_shuffle);
   return self.value;
 }
 
+// Export launch_<number> and signature_<number> for harness.py. The kernel's name may have commas.
 #define EXPORT_KERNEL(number, ...)                                                            \
   extern "C" bool launch_##number(unsigned blocks, unsigned threads, unsigned seed, void** a) { \
     return harness::launch(__VA_ARGS__, blocks, threads, seed, a);                            \
   }                                                                                           \
-  extern "C" const char* signature_##number() {                                               \
-    static const std::string text = harness::signature(__VA_ARGS__);                          \
-    return text.c_str();                                                                      \
-  }
+  extern "C" const char* signature_##number() { return harness::signature(__VA_ARGS__); }

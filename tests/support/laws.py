@@ -1,7 +1,8 @@
-"""The exact law in rational arithmetic, and a test of counts against it.
+"""The exact law of reverse iterative volume sampling, and a test of draws against it.
 
 A case is a few kinds of row with a number of copies each. Only the number left of each kind
-matters to the process, so the law can be followed exactly through hundreds of removals.
+matters to the process, so the law can be followed exactly through hundreds of removals. The
+determinants are rational numbers, and only the probabilities are rounded to floats.
 """
 
 from collections import Counter
@@ -11,90 +12,137 @@ from functools import cache, cached_property
 import numpy as np
 from scipy import stats
 
-SIGNIFICANCE = 1e-4
+SIGNIFICANCE = 1e-4  # A correct sampler fails a test for one seed in 10,000.
+LEAST_EXPECTED = 8  # Pearson's test needs about this many counts in a cell.
+KEPT = -1  # The kind of a kept row.
 
 
 def determinant(matrix):
-    """Of a positive semidefinite matrix of Fractions, where a zero pivot means zero."""
-    matrix, product = matrix.copy(), Fraction(1)
+    """Compute the determinant of a positive semidefinite matrix of Fractions, by elimination."""
+    matrix = matrix.copy()
+    product = Fraction(1)
     for k in range(len(matrix)):
-        if matrix[k, k] == 0:
+        pivot = matrix[k, k]
+        if pivot == 0:  # A semidefinite matrix with a zero pivot is singular.
             return Fraction(0)
-        product *= matrix[k, k]
-        matrix[k + 1 :] -= np.outer(matrix[k + 1 :, k] / matrix[k, k], matrix[k])
+        product *= pivot
+        matrix[k + 1 :] -= np.outer(matrix[k + 1 :, k] / pivot, matrix[k])
     return product
 
 
 def exactly(values):
+    """Convert floats to an array of Fractions of the very same values."""
     return np.vectorize(Fraction, otypes=[object])(np.asarray(values, dtype=float))
 
 
 class Case:
+    """A matrix `X` whose law is known, for draws of `size` rows with the keywords in `options`.
+
+    X has the `kept` rows first, and then ``copies[k]`` copies of each row ``kinds[k]``, shuffled.
+    Kept rows are never removed, and `size` does not count them. `lam` is the ridge penalty, as one
+    number or one for each column.
+    """
+
     def __init__(self, kinds, size, *, copies=None, lam=0.0, kept=()):
-        self.kinds, self.size, self.lam = np.asarray(kinds, dtype=float), size, lam
-        self.copies = tuple(copies or [1] * len(self.kinds))
-        self.kept = np.reshape(np.asarray(kept, dtype=float), (-1, self.kinds.shape[1]))
-        # Kept rows come first in X, and have kind -1.
-        labels = np.random.default_rng(0).permutation(np.repeat(range(len(kinds)), self.copies))
-        self.X = np.vstack([self.kept, self.kinds[labels]])
-        self.kind_of_row = np.append([-1] * len(self.kept), labels).astype(int)
+        self.kinds = np.asarray(kinds, dtype=float)
+        n_kinds, n_columns = self.kinds.shape
+        self.size = size
+        self.lam = lam
+        self.copies = tuple(copies or [1] * n_kinds)
+        self.kept = np.asarray(kept, dtype=float).reshape(-1, n_columns)
+
+        shuffled_kinds = np.random.default_rng(0).permutation(
+            np.repeat(range(n_kinds), self.copies)
+        )
+        self.X = np.vstack([self.kept, self.kinds[shuffled_kinds]])
+        self.kind_of_row = np.append(np.full(len(self.kept), KEPT), shuffled_kinds)
         self.options = {"lam": lam, "keep": list(range(len(self.kept)))}
 
     @cached_property
     def law(self):
-        """The probability of each tuple of copies left."""
-        kinds, kept = exactly(self.kinds), exactly(self.kept)
-        base = exactly(np.eye(kinds.shape[1]) * self.lam) + (kept.T @ kept if len(kept) else 0)
-        outers = [np.outer(row, row) for row in kinds]
+        """The probability of each outcome, which is a tuple of the copies left of each kind.
+
+        Rows are removed one at a time, each in proportion to the determinant that it leaves.
+        """
+        base = exactly(np.eye(self.kinds.shape[1]) * self.lam)
+        for row in exactly(self.kept):
+            base = base + np.outer(row, row)
+        outer_products = [np.outer(row, row) for row in exactly(self.kinds)]
 
         @cache
-        def volume(left):
-            return determinant(sum((n * o for n, o in zip(left, outers, strict=True)), base))
+        def volume(counts):
+            terms = [count * outer for count, outer in zip(counts, outer_products, strict=True)]
+            return determinant(base + sum(terms))
 
         law = Counter({self.copies: 1.0})
         for _ in range(sum(self.copies) - self.size):
-            previous, law = law, Counter()
-            for left, chance in previous.items():
-                options = {
-                    (*left[:kind], n - 1, *left[kind + 1 :]): n for kind, n in enumerate(left) if n
-                }
-                weights = {after: n * volume(after) for after, n in options.items()}
-                total = sum(weights.values())
-                law.update({after: chance * float(w / total) for after, w in weights.items() if w})
+            law = _after_one_removal(law, volume)
         return law
 
     def p_value(self, draws):
-        """How well the draws fit the law; 0 if any is impossible."""
-        kinds = self.kind_of_row[draws]
-        if draws.shape[1] != self.size or (np.diff(draws) <= 0).any() or (kinds < 0).any():
+        """Test (n_draws, size) draws against the law. The result is 0 if any is impossible."""
+        kinds_drawn = self.kind_of_row[draws]
+        is_sorted_and_distinct = (np.diff(draws) > 0).all()
+        has_kept_row = (kinds_drawn == KEPT).any()
+        if draws.shape[1] != self.size or not is_sorted_and_distinct or has_kept_row:
             return 0.0
-        seen = Counter(tuple(np.bincount(own, minlength=len(self.copies))) for own in kinds)
-        if set(seen) - set(self.law):
+
+        n_kinds = len(self.copies)
+        outcomes = Counter(tuple(np.bincount(kinds, minlength=n_kinds)) for kinds in kinds_drawn)
+        if any(outcome not in self.law for outcome in outcomes):
             return 0.0
+
+        observed = np.array([outcomes[outcome] for outcome in self.law])
         expected = np.array(list(self.law.values())) * len(draws)
-        p_values = [fit_of_counts(np.array([seen[left] for left in self.law]), expected)]
-        hits = np.bincount(draws.ravel(), minlength=len(self.X))
-        for kind in np.flatnonzero(np.array(self.copies) > 1):  # copies must be equally likely
-            own = hits[self.kind_of_row == kind]
-            p_values.append(fit_of_counts(own, np.full(len(own), own.mean())))
-        return min(p_values) * len(p_values)
+        p_values = [fit_of_counts(observed, expected), *self._p_values_of_copies(draws)]
+        return min(p_values) * len(p_values)  # This is Bonferroni's correction.
+
+    def _p_values_of_copies(self, draws):
+        """Test, for each kind, that its copies are drawn equally often."""
+        times_drawn = np.bincount(draws.ravel(), minlength=len(self.X))
+        for kind, n_copies in enumerate(self.copies):
+            observed = times_drawn[self.kind_of_row == kind]
+            # A rare kind cannot fill two cells. The test of the outcomes judges how rare it is.
+            if n_copies > 1 and observed.sum() >= 2 * LEAST_EXPECTED:
+                yield fit_of_counts(observed, np.full(n_copies, observed.mean()))
+
+
+def _after_one_removal(law, volume):
+    """Advance a law over the counts of each kind by one removal."""
+    next_law = Counter()
+    for counts, probability in law.items():
+        weights = {}
+        for kind, count in enumerate(counts):
+            if count > 0:
+                next_counts = (*counts[:kind], count - 1, *counts[kind + 1 :])
+                weights[next_counts] = count * volume(next_counts)
+        total = sum(weights.values())
+        for next_counts, weight in weights.items():
+            if weight > 0:
+                next_law[next_counts] += probability * float(weight / total)
+    return next_law
 
 
 def fit_of_counts(observed, expected):
-    """Pearson's test, with rare outcomes merged until every cell expects at least 8."""
-    cells = [np.zeros(2)]
-    for index in np.argsort(expected):
-        if cells[-1][1] >= 8:
-            cells.append(np.zeros(2))
-        cells[-1] += observed[index], expected[index]
-    if len(cells) == 1:
-        return 1.0
-    return stats.chisquare(*np.transpose(cells)).pvalue
+    """Return Pearson's p-value, after merging rare outcomes until cells expect `LEAST_EXPECTED`."""
+    observed_cells = [0.0]
+    expected_cells = [0.0]
+    for outcome in np.argsort(expected):
+        if expected_cells[-1] >= LEAST_EXPECTED:
+            observed_cells.append(0.0)
+            expected_cells.append(0.0)
+        observed_cells[-1] += observed[outcome]
+        expected_cells[-1] += expected[outcome]
+    if len(expected_cells) == 1:
+        raise ValueError("the counts merge into one cell, so the test could not fail")
+    return stats.chisquare(observed_cells, expected_cells).pvalue
 
 
+# These are kinds of row. SEVEN has a duplicate and a zero row, and SKEWED has short and long rows.
 SEVEN = [[3, 1, 0], [0, 2, 1], [1, -1, 1], [1, -1, 1], [0, 0, 0], [-2, 0, 3], [0.5, 0.5, 0.25]]
 SKEWED = [[1, 0.25], [-1, 2], [6, 7]]
 
+# These have one copy of each kind, so that every subset is an outcome of its own.
 ALL_SUBSETS = {
     "size d, duplicate and zero rows": Case(SEVEN, 3),
     "size above d": Case(SEVEN, 5),
@@ -110,6 +158,7 @@ ALL_SUBSETS = {
     "degree 10": Case(np.vander(np.linspace(1, 3, 13) ** 0.8 - 0.6, 11), 11),
 }
 
+# These have enough rows for FastRegVol to work in batches.
 BATCHED = {
     "few heavy rows": Case(SKEWED, 4, copies=[100, 6, 2]),
     "a small share chosen": Case(SKEWED, 4, copies=[150, 2, 1]),

@@ -2,15 +2,20 @@
 
 It is as unforgiving as CuPy where CuPy is, and more so where CuPy would corrupt memory: host
 and device arrays do not mix, nor do devices, and launches are checked against the C signature.
-Like CuPy it says nothing about NaN, bad matrices or indices out of range. `counts` tallies the
-device calls, and the ones among them that make the host wait. `memory` has a limit, and the
-bytes in use now and at their peak.
+Like CuPy it says nothing about NaN or indices out of range, nor about bad matrices unless
+`cupyx.errstate` asks it to.
+
+`counts` tallies the device "calls", the "syncs" that make the host wait, the "launches" and their
+"thread blocks", the "multiply-adds" of cuBLAS, and the entries "downloaded".
+`memory` has a limit, and the bytes in use now and at their peak. As in CuPy's pool, freed
+bytes stay `cached`, and out of other libraries' reach, until `free_all_blocks`.
 """
 
 import operator
 import threading
 import weakref
 from collections import Counter
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,20 +24,34 @@ import scipy.linalg
 from tests.support import harness
 
 __version__ = "stand-in"
+_MOST_ROWS_REDUCED = 1000
 counts = Counter()
-_pool = SimpleNamespace(
-    free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, free_all_blocks=lambda: None
-)
-memory = SimpleNamespace(limit=8 << 30, used=0, peak=0)
-_state = SimpleNamespace(threads=threading.local())
+memory = SimpleNamespace(limit=8 << 30, used=0, peak=0, cached=0)
+_thread_state = threading.local()  # As in CUDA, each thread has its own current device.
 
 
 class OutOfMemoryError(MemoryError):
     pass
 
 
+class PooledMemory:
+    """Marks an array that CuPy allocated, and that is not a view of another library's."""
+
+
+def _free_all_blocks():
+    memory.cached = 0
+
+
+_pool = SimpleNamespace(
+    free_bytes=lambda: memory.cached,
+    used_bytes=lambda: memory.used,
+    get_limit=lambda: 0,
+    free_all_blocks=_free_all_blocks,
+)
+
+
 def _current():
-    return getattr(_state.threads, "device", 0)
+    return getattr(_thread_state, "device", 0)
 
 
 class Device:
@@ -40,14 +59,15 @@ class Device:
         self.id = device
 
     def __enter__(self):
-        self._previous, _state.threads.device = _current(), self.id
+        self._previous = _current()
+        _thread_state.device = self.id
 
     def __exit__(self, *_):
-        _state.threads.device = self._previous
+        _thread_state.device = self._previous
 
 
 def _data(value):
-    """The memory behind a device array, or a scalar as it is."""
+    """Return the NumPy array behind an array on the current device, or a scalar as it is."""
     if isinstance(value, ndarray):
         if value.device.id != _current():
             raise ValueError(f"the array is on device {value.device.id}, not {_current()}")
@@ -59,24 +79,39 @@ def _data(value):
 
 def _free(n_bytes):
     memory.used -= n_bytes
+    memory.cached += n_bytes
 
 
 def _allocated(data):
+    """Make a new NumPy array a device array, and count its memory for as long as it lives."""
     counts["calls"] += 1
     if memory.used + data.nbytes > memory.limit:
         raise OutOfMemoryError(f"Out of memory allocating {data.nbytes:,} bytes")
     memory.used += data.nbytes
+    memory.cached = max(memory.cached - data.nbytes, 0)
     memory.peak = max(memory.peak, memory.used)
-    weakref.finalize(data if data.base is None else data.base, _free, data.nbytes)
+    owner = data if data.base is None else data.base
+    weakref.finalize(owner, _free, data.nbytes)
     return ndarray(data, _current())
 
 
 def _compute(function, *operands):
+    """Apply a NumPy function to device arrays, as one call that allocates its result."""
+    arguments = [_data(operand) for operand in operands]
     with np.errstate(all="ignore"):
-        return _allocated(np.asarray(function(*map(_data, operands))))
+        return _allocated(np.asarray(function(*arguments)))
+
+
+def _reduce(function, array, axis):
+    """Refuse to reduce many rows, since CuPy sizes the grid by the result and not by the input."""
+    if axis == 0 and len(array) > _MOST_ROWS_REDUCED:
+        raise ValueError("CuPy would reduce these rows on a few thread blocks")
+    return _compute(lambda data: function(data, axis=axis), array)
 
 
 def _in_place(function):
+    """Make a method such as `__iadd__`, which is a call that allocates nothing."""
+
     def method(self, other):
         counts["calls"] += 1
         with np.errstate(all="ignore"):
@@ -86,18 +121,41 @@ def _in_place(function):
     return method
 
 
+def _forwarded(name):
+    return property(lambda self: getattr(self._data, name))
+
+
 class ndarray:
-    __array_ufunc__ = None
+    """A NumPy array that claims to be on a device, and has only the methods that gpuvol needs."""
 
-    def __init__(self, data, device):
-        self._data, self.device = data, Device(device)
+    __array_ufunc__ = None  # NumPy's operators then refuse it.
 
-    shape, dtype, strides, size, itemsize, flags = (
-        property(operator.attrgetter(f"_data.{name}"))
-        for name in ("shape", "dtype", "strides", "size", "itemsize", "flags")
-    )
-    T = property(lambda self: ndarray(self._data.T, self.device.id))
-    __iadd__, __isub__, __imul__ = map(_in_place, (operator.iadd, operator.isub, operator.imul))
+    def __init__(self, data, device, *, is_pooled=True):
+        self._data = data
+        self._is_pooled = is_pooled
+        self.device = Device(device)
+
+    def _view_of(self, data):
+        return ndarray(data, self.device.id, is_pooled=self._is_pooled)
+
+    @property
+    def data(self):
+        return SimpleNamespace(mem=PooledMemory() if self._is_pooled else object())
+
+    shape = _forwarded("shape")
+    dtype = _forwarded("dtype")
+    strides = _forwarded("strides")
+    size = _forwarded("size")
+    itemsize = _forwarded("itemsize")
+    flags = _forwarded("flags")
+
+    __iadd__ = _in_place(operator.iadd)
+    __isub__ = _in_place(operator.isub)
+    __imul__ = _in_place(operator.imul)
+
+    @property
+    def T(self):
+        return self._view_of(self._data.T)
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -106,13 +164,15 @@ class ndarray:
         return bool(self.get())
 
     def __dlpack_device__(self):
-        return 2, self.device.id
+        return 2, self.device.id  # In DLPack, 2 stands for CUDA.
 
     def __len__(self):
         return len(self._data)
 
     def __matmul__(self, other):
-        return _compute(operator.matmul, self, other)
+        product = _compute(operator.matmul, self, other)
+        counts["multiply-adds"] += product.size * self.shape[-1]
+        return product
 
     def __mul__(self, other):
         return _compute(operator.mul, self, other)
@@ -130,15 +190,18 @@ class ndarray:
         return _compute(operator.sub, other, self)
 
     def _index(self, index):
+        """Unwrap an index array. As in CuPy, a mask makes the host wait, and positions wrap."""
         if _data(index).dtype == bool:
             counts["syncs"] += 1
             return index._data
         return index._data % max(len(self), 1)
 
     def __getitem__(self, index):
+        if isinstance(index, tuple) and index[1:] == (...,):  # So scikit-learn picks a fold's rows.
+            return _allocated(_data(self)[index])
         if isinstance(index, ndarray | np.ndarray):
             return _allocated(_data(self)[self._index(index)])
-        return ndarray(self._data[index], self.device.id)
+        return self._view_of(self._data[index])
 
     def __setitem__(self, index, value):
         counts["calls"] += 1
@@ -147,29 +210,32 @@ class ndarray:
     def astype(self, dtype, order="K"):
         return _allocated(_data(self).astype(dtype, order=order))
 
+    def clip(self, min, max):
+        return _allocated(_data(self).clip(min, max))
+
     def copy(self):
         return _allocated(_data(self).copy())
 
     def reshape(self, shape):
-        return ndarray(self._data.reshape(shape), self.device.id)
+        return self._view_of(self._data.reshape(shape))
 
     def view(self, dtype):
-        return ndarray(self._data.view(dtype), self.device.id)
+        return self._view_of(self._data.view(dtype))
 
     def max(self, axis):
-        return _allocated(_data(self).max(axis=axis))
+        return _reduce(np.max, self, axis)
 
     def cumsum(self, axis):
         return _allocated(_data(self).cumsum(axis=axis))
 
     def diagonal(self):
-        return ndarray(self._data.diagonal(), self.device.id)
+        return self._view_of(self._data.diagonal())
 
     def min(self, axis):
-        return _allocated(_data(self).min(axis=axis))
+        return _reduce(np.min, self, axis)
 
     def sum(self, axis):
-        return _allocated(_data(self).sum(axis=axis))
+        return _reduce(np.sum, self, axis)
 
     def get(self):
         counts.update(calls=1, syncs=1, downloaded=self.size)
@@ -184,16 +250,24 @@ class ndarray:
 
 def asarray(a):
     if hasattr(a, "__cuda_array_interface__"):
-        owner = a.owner
-        return owner if owner.device.id == _current() else _allocated(owner._data.copy())
+        owner = a.owner  # The tests' foreign tensors keep one of our arrays there.
+        if owner.device.id == _current():
+            return _borrowed(owner)
+        return _allocated(owner._data.copy())
     return _allocated(np.array(a, order="K"))
 
 
 def from_dlpack(array):
-    return array.__dlpack__()
+    return _borrowed(array.__dlpack__())
+
+
+def _borrowed(owner):
+    """View an array as though its memory were another library's."""
+    return ndarray(owner._data, owner.device.id, is_pooled=False)
 
 
 def empty(shape, dtype):
+    """Fill the array with values that will show if they are read before they are written."""
     garbage = {"f": np.nan, "i": -(1 << 30), "b": True}[np.dtype(dtype).kind]
     return _allocated(np.full(shape, garbage, dtype))
 
@@ -222,6 +296,28 @@ def concatenate(tup, axis):
     return _compute(lambda *arrays: np.concatenate(arrays, axis=axis), *tup)
 
 
+def stack(tup, axis):
+    return _compute(lambda *arrays: np.stack(arrays, axis=axis), *tup)
+
+
+def ascontiguousarray(a):
+    return a if a.flags.c_contiguous else _compute(np.ascontiguousarray, a)
+
+
+def sqrt(x, /):
+    return _compute(np.sqrt, x)
+
+
+def exp(x, /):
+    return _compute(np.exp, x)
+
+
+def interp(x, xp, fp):
+    if not x.flags.c_contiguous:
+        raise NotImplementedError("Non-C-contiguous x is currently not supported")
+    return _compute(np.interp, x, xp, fp)
+
+
 def argsort(a):
     return _compute(lambda values: np.argsort(values, kind="stable"), a)
 
@@ -231,53 +327,91 @@ def searchsorted(a, v, side="left"):
 
 
 def _cholesky(stack):
-    """As in LAPACK, a failure leaves the matrix half done, and finite."""
+    """Factor each matrix. As in LAPACK, a failure leaves it half done, and finite."""
     if stack.ndim > 2:
-        return np.array(list(map(_cholesky, stack)))
-    return scipy.linalg.lapack.dpotrf(stack, lower=True)[0].copy()
+        return np.array([_cholesky(matrix) for matrix in stack])
+    root, failed_pivot = scipy.linalg.lapack.dpotrf(stack, lower=True)
+    if failed_pivot and _linalg_errors() == "raise":
+        raise np.linalg.LinAlgError("Error reported by potrfBatched in cuSOLVER")
+    return root.copy()
+
+
+def _linalg_errors():
+    return getattr(_thread_state, "linalg", "ignore")
+
+
+@contextmanager
+def _errstate(*, linalg):
+    if linalg not in ("ignore", "raise"):
+        raise NotImplementedError
+    previous = _linalg_errors()
+    _thread_state.linalg = linalg
+    try:
+        yield
+    finally:
+        _thread_state.linalg = previous
+
+
+cupyx = SimpleNamespace(errstate=_errstate)  # This stands in for the package of that name.
 
 
 class RawModule:
+    """CUDA source, which the harness compiles when a kernel is first asked for."""
+
     def __init__(self, *, code, options, name_expressions):
-        self._code, self._names, self._library = code, list(name_expressions), None
+        self._code = code
+        self._names = list(name_expressions)
+        self._library = None
 
     def get_function(self, name):
-        self._library = self._library or harness.build(self._code, self._names)
+        if self._library is None:
+            self._library = harness.build(self._code, self._names)
         kernel = harness.Kernel(self._library, self._names.index(name))
         return lambda grid, block, args: _launch(kernel, grid, block, args)
 
 
 def _launch(kernel, grid, block, arguments):
-    (n_blocks,), (n_threads,) = grid, block
+    (n_blocks,) = grid
+    (n_threads,) = block
     if n_blocks >= 1 << 31 or n_threads > 1024 or n_threads % 32:
         raise ValueError("invalid launch configuration")
-    found = [_c_type(argument) for argument in arguments]
-    if len(found) != len(kernel.parameters) or not all(map(_suits, arguments, kernel.parameters)):
-        raise TypeError(f"the kernel takes {kernel.parameters}, but was given {found}")
-    # Only a matrix that comes first is followed by its strides.
-    if not all(a.flags.c_contiguous for a in arguments[1:] if isinstance(a, ndarray)):
-        raise ValueError("a kernel ignores strides, so this array would be misread")
-    values = [np.uintp(_data(a).ctypes.data) if isinstance(a, ndarray) else a for a in arguments]
-    counts.update(["calls", "launches"])
-    kernel(max(n_blocks, 1), n_threads, values)
+    _check_arguments(arguments, kernel.parameters)
+    values = [_c_value(argument) for argument in arguments]
+    counts.update({"calls": 1, "launches": 1, "thread blocks": n_blocks})
+    kernel(max(n_blocks, 1), n_threads, values)  # CuPy runs an empty grid as one block.
+
+
+def _check_arguments(arguments, parameters):
+    """Refuse what CuPy would pass on, and the kernel would then misread."""
+    if len(arguments) != len(parameters) or not all(map(_suits, arguments, parameters)):
+        types = [_c_type(argument) for argument in arguments]
+        raise TypeError(f"the kernel takes {parameters}, but was given {types}")
+    # X comes first and is followed by its strides, so no kernel's first argument is checked.
+    for argument in arguments[1:]:
+        if isinstance(argument, ndarray) and not argument.flags.c_contiguous:
+            raise ValueError("a kernel ignores strides, so this array would be misread")
 
 
 def _suits(argument, parameter):
-    if isinstance(argument, np.uintp) and not argument:
+    is_null = isinstance(argument, np.uintp) and argument == 0
+    if is_null:
         return parameter.startswith("*")
-    return _c_type(argument) == parameter or (
-        parameter == "*void" and isinstance(argument, ndarray)
-    )
+    if parameter == "*void":
+        return isinstance(argument, ndarray)
+    return _c_type(argument) == parameter
 
 
 def _c_type(argument):
+    """Name an argument's type as `harness.Kernel.parameters` would."""
     if isinstance(argument, ndarray):
         return f"*{argument.dtype.type.__name__}"
-    return (
-        argument.dtype.type.__name__
-        if isinstance(argument, np.generic)
-        else type(argument).__name__
-    )
+    return type(argument).__name__
+
+
+def _c_value(argument):
+    if isinstance(argument, ndarray):
+        return np.uintp(_data(argument).ctypes.data)
+    return argument
 
 
 def get_default_memory_pool():
@@ -287,7 +421,7 @@ def get_default_memory_pool():
 linalg = SimpleNamespace(cholesky=lambda a: _compute(_cholesky, a))
 cuda = SimpleNamespace(
     Device=Device,
-    memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+    memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError, PooledMemory=PooledMemory),
     runtime=SimpleNamespace(
         getDevice=_current,
         getDeviceCount=lambda: 2,
@@ -297,7 +431,7 @@ cuda = SimpleNamespace(
             "minor": 0,
             "multiProcessorCount": 100,
         },
-        memGetInfo=lambda: (memory.limit - memory.used, memory.limit),
+        memGetInfo=lambda: (memory.limit - memory.used - memory.cached, memory.limit),
         pointerGetAttributes=lambda pointer: SimpleNamespace(device=pointer.device.id),
     ),
 )
