@@ -5,15 +5,15 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvol
+from tests.support.paths import on_path
 
 METHODS = ["auto", "regvol", "sequential", "fastregvol", "forward"]
 X = np.random.default_rng(0).integers(0, 9, (150, 5)).astype(float)
 
 
 def reference_leverages(X, lam=0.0):
-    return np.square(
-        np.linalg.qr(np.vstack([X, np.sqrt(lam) * np.eye(X.shape[1])]))[0][: len(X)]
-    ).sum(1)
+    Q, _ = np.linalg.qr(np.vstack([X, np.sqrt(lam) * np.eye(X.shape[1])]))
+    return np.square(Q[: len(X)]).sum(axis=1)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -38,7 +38,8 @@ def test_every_size(home, method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_seed_gives_the_rows_that_it_gives_on_the_cpu(home, method):
-    expected = gpuvol.volume_sample(X, 7, method=method, n_draws=3, rng=5, backend="numpy")
+    with on_path("compiled"):
+        expected = gpuvol.volume_sample(X, 7, method=method, n_draws=3, rng=5, backend="numpy")
     sampler = gpuvol.VolumeSampler(home.put(X), method=method)
     assert_array_equal(home.get(sampler.sample(7, n_draws=3, rng=5)), expected)
     assert not np.array_equal(home.get(sampler.sample(7, n_draws=3, rng=6)), expected)
@@ -68,9 +69,8 @@ def test_kept_rows_are_not_returned(home, method):
 )
 def test_dtype_and_layout_do_not_matter(home, method, form):
     expected = gpuvol.volume_sample(X, 6, method=method, rng=1)
-    assert_array_equal(
-        home.get(gpuvol.volume_sample(form(home.put(X)), 6, method=method, rng=1)), expected
-    )
+    rows = gpuvol.volume_sample(form(home.put(X)), 6, method=method, rng=1)
+    assert_array_equal(home.get(rows), expected)
 
 
 @pytest.mark.parametrize("lam", [0.0, 7.0])
@@ -119,7 +119,8 @@ def test_a_bad_entry_is_located(home, method, value, word):
 
 
 def test_fit_subset_reads_only_its_rows(home):
-    rows, labels = np.array([3, 9, 20, 21, 50, 77, 149]), np.arange(14.0).reshape(7, 2)
+    rows = np.array([3, 9, 20, 21, 50, 77, 149])
+    labels = np.arange(14.0).reshape(7, 2)
     pool = np.full_like(X, np.nan)
     pool[rows] = X[rows]
     coef = gpuvol.fit_subset(home.put(pool), home.put(rows), home.put(labels))

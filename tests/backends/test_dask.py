@@ -1,3 +1,5 @@
+"""Dask arrays: the same rows as in memory, in few passes, whatever the chunks and workers."""
+
 import os
 import re
 from collections import Counter
@@ -18,6 +20,7 @@ from tests.support.laws import BATCHED, SIGNIFICANCE
 X = generated_pool(6000, 6)
 UNEVEN = ((1, 0, 2500, 3, 0, 3496), (6,))
 OPTIONS = {"size": 9, "lam": 1.0, "method": "fastregvol", "rng": 0}
+PLAIN_CASES = [name for name, case in BATCHED.items() if case.lam == 0 and len(case.kept) == 0]
 
 
 @pytest.fixture(autouse=True)
@@ -31,10 +34,12 @@ def draw(pool, **options):
 
 
 def unknown_sizes(array):
+    """Filter out nothing, after which Dask no longer knows the sizes of the chunks."""
     return array[da.ones(len(array), chunks=array.chunks[:1]) > 0]
 
 
 def counting(array, chunks):
+    """Return a Dask array, and a counter of how often each of its chunks is read."""
     reads = Counter()
 
     def read(chunk, block_id=None):
@@ -46,17 +51,18 @@ def counting(array, chunks):
 
 @pytest.mark.parametrize("name", BATCHED)
 @pytest.mark.slow
-def test_law_through_the_distributed_passes(name):
-    case, n_draws = BATCHED[name], 250
+def test_the_distributed_passes_draw_the_rows_that_memory_draws(name):
+    """tests/sampling/test_law.py counts draws in memory, so equal rows have the right law."""
+    case = BATCHED[name]
+    n_draws = 40
+    options = case.options | {"n_draws": n_draws, "rng": 1, "method": "fastregvol"}
     pool, reads = counting(case.X, ((30, len(case.X) - 30), -1))
-    draws = gpuvol.volume_sample(
-        pool, case.size, **case.options, n_draws=n_draws, rng=0, method="fastregvol"
-    )
-    assert min(reads.values()) > 2 * n_draws
-    assert case.p_value(draws) > SIGNIFICANCE
+    draws = gpuvol.volume_sample(pool, case.size, **options)
+    assert min(reads.values()) > 2 * n_draws  # Each draw made passes of its own.
+    assert_array_equal(draws, gpuvol.volume_sample(case.X, case.size, **options))
 
 
-@pytest.mark.parametrize("name", [n for n, c in BATCHED.items() if not (c.lam or len(c.kept))])
+@pytest.mark.parametrize("name", PLAIN_CASES)
 def test_law_of_forward_sampling(name):
     case = BATCHED[name]
     pool, reads = counting(case.X, (17, -1))
@@ -91,9 +97,11 @@ def test_any_chunking_gives_the_rows_that_memory_gives(form, options):
 )
 def test_a_draw_reads_each_chunk_at_most_four_times(n_rows, options):
     ill_conditioned = np.vander(np.random.default_rng(0).uniform(1, 2, n_rows), 7)
-    for hide in (lambda pool: pool, *[unknown_sizes] * ("keep" not in options)):
-        pool, reads = counting(ill_conditioned, (n_rows // 5, -1))
-        draw(hide(pool), **options)
+    pool, reads = counting(ill_conditioned, (n_rows // 5, -1))
+    forms = [pool] if "keep" in options else [pool, unknown_sizes(pool)]
+    for form in forms:
+        reads.clear()
+        draw(form, **options)
         assert 2 <= max(reads.values()) <= 4
 
 
@@ -105,7 +113,8 @@ def test_fit_subset_reads_only_the_chunks_it_needs():
 
 @pytest.mark.parametrize("lam", [0.0, 1.0])
 def test_one_seed_gives_the_same_rows_on_any_number_of_workers(cluster, lam):
-    pool, options = da.from_array(X, (250, -1)), {"lam": lam, "method": "auto", "n_draws": 2}
+    pool = da.from_array(X, (250, -1))
+    options = {"lam": lam, "method": "auto", "n_draws": 2}
     expected = draw(pool, **options)
     with dask.config.set(scheduler="threads", num_workers=3):
         assert_array_equal(draw(pool, **options), expected)

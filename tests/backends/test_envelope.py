@@ -1,4 +1,4 @@
-"""Forward sampling from one pass, where bounds on groups of rows stand in for their leverages."""
+"""Forward sampling from one pass, where bounds on panels of rows stand in for their leverages."""
 
 from collections import Counter
 from itertools import combinations
@@ -8,11 +8,11 @@ import pytest
 
 import gpuvol
 from gpuvol.backends.cpu.envelope import gram_and_envelope
-from gpuvol.engine.matrix import Matrix
+from gpuvol.cpu_kernels.dense import Matrix
 from gpuvol.evaluation.generated import generated_pool
 from tests.support.laws import SIGNIFICANCE, fit_of_counts
 
-N_ROWS = 250_001  # so that the last group is ragged
+N_ROWS = 250_001  # This leaves the last panel ragged.
 
 
 def with_outliers(X):
@@ -41,15 +41,19 @@ def test_the_bounds_hold(name, shape):
 
 
 def p_value_of_pairs(sampler_of):
-    """Draws of 2 rows from four kinds, one of them a single row in the ragged group."""
+    """Test draws of 2 rows from four kinds, one of them a single row in the ragged panel."""
     kinds = np.array([[1, 0.25], [-1, 2], [40, 30], [150, -300]])
     copies = np.array([N_ROWS - 50_201, 50_000, 200, 1])
     labels = np.repeat(range(4), copies)
     np.random.default_rng(0).shuffle(labels[:-1])
-    sampler, rng = sampler_of(kinds[labels]), np.random.default_rng(1)
+    sampler = sampler_of(kinds[labels])
+    rng = np.random.default_rng(1)
     draws = np.vstack([sampler.sample(2, n_draws=200, rng=rng) for _ in range(50)])
-    seen, pairs = Counter(map(tuple, np.sort(labels[draws]))), list(combinations(range(4), 2))
-    volumes = np.array([copies[[*p]].prod() * np.linalg.det(kinds[[*p]]) ** 2 for p in pairs])
+    seen = Counter(map(tuple, np.sort(labels[draws])))
+    pairs = list(combinations(range(4), 2))
+    volumes = np.array(
+        [copies[i] * copies[j] * np.linalg.det(kinds[[i, j]]) ** 2 for i, j in pairs]
+    )
     observed = np.array([seen[pair] for pair in pairs])
     assert observed.sum() == len(draws)
     return fit_of_counts(observed, len(draws) * volumes / volumes.sum())
@@ -69,17 +73,23 @@ def test_the_law_test_catches_bounds_that_are_too_low():
 
 
 def test_a_draw_reads_few_rows_twice(monkeypatch):
-    X, counts, leverages = generated_pool(N_ROWS, 10), [], Matrix.leverages
-    monkeypatch.setattr(
-        Matrix, "leverages", lambda *args: (counts.append(len(args[1])), leverages(*args))[1]
-    )
+    X = generated_pool(N_ROWS, 10)
+    counts = []
+    leverages = Matrix.leverages
+
+    def counting_leverages(self, rows, *arguments):
+        counts.append(len(rows))
+        return leverages(self, rows, *arguments)
+
+    monkeypatch.setattr(Matrix, "leverages", counting_leverages)
     gpuvol.volume_sample(X, 10, rng=0)
     assert 0 < sum(counts) < N_ROWS / 10
 
 
 def test_what_a_sampler_remembers_does_not_change_its_rows():
     X = generated_pool(N_ROWS, 4)
-    sampler, rows = gpuvol.VolumeSampler(X), gpuvol.volume_sample(X, 9, rng=0)
+    sampler = gpuvol.VolumeSampler(X)
+    rows = gpuvol.volume_sample(X, 9, rng=0)
     assert np.array_equal(sampler.sample(9, rng=0), rows)
     scores = sampler.leverage_scores()
     assert np.array_equal(sampler.sample(9, rng=0), rows)

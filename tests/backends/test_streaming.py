@@ -47,10 +47,14 @@ def test_sparse_is_never_dense_as_a_whole():
 
 def test_a_npy_file_is_read_in_order(tmp_path, monkeypatch):
     np.save(tmp_path / "pool.npy", X)
-    starts, read = [], readers.ArrayReader.read
-    monkeypatch.setattr(
-        readers.ArrayReader, "read", lambda s, rows: starts.append(rows.start) or read(s, rows)
-    )
+    starts = []
+    read = readers.ArrayReader.read
+
+    def recording_read(self, rows):
+        starts.append(rows.start)
+        return read(self, rows)
+
+    monkeypatch.setattr(readers.ArrayReader, "read", recording_read)
     for pool in (tmp_path / "pool.npy", np.load(tmp_path / "pool.npy", mmap_mode="r")[:]):
         starts.clear()
         assert_array_equal(
@@ -72,6 +76,5 @@ def test_dependent_sparse_columns():
     dense = np.hstack([np.eye(6)[codes[0]], np.eye(6)[codes[1]]])
     with pytest.warns(UserWarning, match="rank 11"):
         scores = gpuvol.leverage_scores(scipy.sparse.csr_array(dense))
-    assert_allclose(
-        scores, np.square(np.linalg.svd(dense, full_matrices=False)[0][:, :11]).sum(axis=1)
-    )
+    U, _, _ = np.linalg.svd(dense, full_matrices=False)
+    assert_allclose(scores, np.square(U[:, :11]).sum(axis=1))

@@ -64,6 +64,13 @@ def estimates(X):
     return np.hstack([model.coef_, model.rmse_, *map(host, model.predict(X, return_std=True))])
 
 
+def study_estimates(X):
+    study = gpuvol.Study(X, "y")
+    study.add_labels(ROWS, Y[ROWS])
+    model = study.fit()
+    return np.hstack([model.pool_mean_, *map(host, model.predict_interval(X))])
+
+
 FUNCTIONS = {
     "leverage_scores": lambda X: gpuvol.leverage_scores(X, lam=1),
     "lam_for_dimension": lambda X: gpuvol.lam_for_dimension(X, 2),
@@ -75,6 +82,7 @@ FUNCTIONS = {
     "design_scores": lambda X: np.array(gpuvol.design_scores(X, [0, 4, 4, 7, 9, 11], lam=0.5)),
     "design_matrix": lambda X: gpuvol.design_matrix(X).X,
     "VolumeRegressor": estimates,
+    "Study": study_estimates,
 }
 
 
@@ -91,7 +99,9 @@ def test_the_same_weights_from_every_container(wrap, name):
 
 
 def test_no_public_name_is_left_out():
-    assert {*FUNCTIONS, "leverage_sample", "leveraged_volume_sample"} == set(gpuvol.__all__)
+    with_weights = {"leverage_sample", "leveraged_volume_sample"}
+    without_pool = {"Design", "load_model"}
+    assert {*FUNCTIONS, *with_weights, *without_pool} == set(gpuvol.__all__)
 
 
 @pytest.mark.parametrize("then", TABLES)

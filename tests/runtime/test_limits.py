@@ -15,7 +15,7 @@ G, JOB = 10**9, "slurm/uid_1/job_7"
 
 
 def blas_threads():
-    return [own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"]
+    return [info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"]
 
 
 def test_blas_is_restored_when_the_last_caller_out_is_not_the_first_in():
@@ -23,7 +23,7 @@ def test_blas_is_restored_when_the_last_caller_out_is_not_the_first_in():
     before, steps = blas_threads(), [threading.Event() for _ in range(3)]
 
     def first():
-        with threads.own_threads():
+        with threads.managed_threads():
             steps[0].set()
             steps[1].wait(60)
         steps[2].set()
@@ -31,7 +31,7 @@ def test_blas_is_restored_when_the_last_caller_out_is_not_the_first_in():
     with ThreadPoolExecutor(1) as executor:  # its thread outlives its call
         executor.submit(first)
         steps[0].wait(60)
-        with threads.own_threads():
+        with threads.managed_threads():
             steps[1].set()
             steps[2].wait(60)
             assert set(blas_threads()) == {1}
@@ -52,8 +52,8 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 from gpuvol.runtime.threads import allowed_threads; print(allowed_threads())"""
     clean = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
     counts = [
-        subprocess.check_output([sys.executable, "-c", own], env=clean)
-        for own in (code, code.splitlines()[-1])
+        subprocess.check_output([sys.executable, "-c", script], env=clean)
+        for script in (code, code.splitlines()[-1])
     ]
     assert counts[0] == counts[1]
 

@@ -1,5 +1,6 @@
 """Threads, forks, interrupts, caches, and silence."""
 
+import ast
 import doctest
 import importlib
 import multiprocessing
@@ -13,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -20,8 +22,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpuvol
 from gpuvol.evaluation.generated import generated_pool
-from gpuvol.runtime import threads
+from gpuvol.runtime import dispatchers, jit, threads
+from tests.support.paths import COMPILED_PRELUDE
 
+PACKAGE = Path(gpuvol.__file__).parent
 X = generated_pool(60_000, 24)
 
 
@@ -45,7 +49,7 @@ def test_the_thread_count_does_not_change_the_rows(monkeypatch, method):
 
 
 def threads_used():
-    with threads.own_threads():
+    with threads.managed_threads():
         return set(threads.parallel_map(lambda _: threading.get_ident(), range(9), work=1e9))
 
 
@@ -72,7 +76,7 @@ def test_concurrent_calls_agree_and_leave_nothing_behind(capfd):
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_worker_can_draw():
     expected = draw()
-    with threads.own_threads(), multiprocessing.get_context("fork").Pool(1) as workers:
+    with threads.managed_threads(), multiprocessing.get_context("fork").Pool(1) as workers:
         assert_array_equal(workers.apply_async(draw).get(timeout=120), expected)
 
 
@@ -108,7 +112,7 @@ def test_code_is_cached_when_neither_install_nor_home_is_writable(tmp_path):
     (tmp_path / "kernel.py").write_text(
         "from gpuvol.runtime.jit import compiled\n@compiled\ndef twice(x): return 2 * x\n"
     )
-    code = "from kernel import twice; print(twice(2), len(twice.stats.cache_hits))"
+    code = "from kernel import twice; print(twice(2), len(twice.dispatcher.stats.cache_hits))"
     places = {"HOME": "home", "XDG_CACHE_HOME": "home", "TMPDIR": "tmp", "PYTHONPATH": ""}
     environment = {name: str(tmp_path / place) for name, place in places.items()}
     outputs = [python(code, **environment, NUMBA_CACHE_DIR="").stdout for _ in range(2)]
@@ -117,26 +121,52 @@ def test_code_is_cached_when_neither_install_nor_home_is_writable(tmp_path):
 
 @pytest.mark.slow
 def test_cached_kernels_load_in_a_new_process():
-    code = """import gpuvol, numpy as np
-X = np.random.rand(3000, 3)
+    code = """import gc, gpuvol, numba, numpy as np
+X = np.random.default_rng(0).random((3000, 3))
 for method in ("regvol", "sequential", "fastregvol", "forward"):
-    print(*(len(gpuvol.volume_sample(X, size, method=method)) for size in (3, 2000)))"""
-    for _ in range(2):  # the second time, nothing is compiled
-        assert python(code).stdout == "3 2000\n" * 4
+    for size in (3, 2000):
+        assert len(gpuvol.volume_sample(X, size, method=method, rng=0)) == size
+kernels = [item for item in gc.get_objects() if type(item) is numba.core.registry.CPUDispatcher]
+print(sum(len(kernel.stats.cache_hits) for kernel in kernels))
+print(sum(len(kernel.stats.cache_misses) for kernel in kernels))"""
+    for _ in range(2):  # The first process may have to fill the cache.
+        result = python(COMPILED_PRELUDE + code)
+        assert result.returncode == 0, result.stderr
+        n_loaded, n_compiled = map(int, result.stdout.split())
+        if n_compiled == 0:
+            break
+    assert n_loaded > 0
+    assert n_compiled == 0
+
+
+def test_a_kernel_is_compiled_once_for_all_constants_that_another_passes():
+    @jit.compiled
+    def twice(x):
+        return 2 * x
+
+    assert numba.njit(lambda x: twice(1) + twice(2) + twice(x))(3) == 12
+    assert len(twice._inner_dispatcher.signatures) == 1
 
 
 @pytest.mark.slow
-def test_kernels_on_a_cpu_without_wide_vectors(tmp_path):
+def test_kernels_on_a_cpu_without_wide_vectors(cache):
+    """Compiling takes most of the time, so the code is kept until a kernel's source changes."""
     code = """import gpuvol, numpy as np
 from gpuvol.backends import selfcheck
 from gpuvol.backends.cpu import block
-from gpuvol.engine import simd
-print(simd.LANES, all(selfcheck.check(block.CpuBlock).values()))
+from gpuvol.cpu_kernels import simd
+from gpuvol.runtime.threads import managed_threads
+with managed_threads():
+    print(simd.LANES, all(selfcheck.check(block.CpuBlock).values()))
 X = np.random.default_rng(0).random((500, 21))
 print(*(gpuvol.volume_sample(X, 21, method=m, rng=0).sum() for m in ("sequential", "forward")))"""
     X = np.random.default_rng(0).random((500, 21))
     sums = [gpuvol.volume_sample(X, 21, method=m, rng=0).sum() for m in ("sequential", "forward")]
-    result = python(code, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+    result = python(
+        COMPILED_PRELUDE + code,
+        NUMBA_CPU_NAME="generic",
+        NUMBA_CACHE_DIR=str(cache.mkdir("generic")),
+    )
     assert result.stdout == f"4 True\n{sums[0]} {sums[1]}\n", result.stderr
 
 
@@ -145,28 +175,97 @@ def test_importing_is_light():
     assert python(code).stdout == "set()\n"
 
 
-@pytest.mark.parametrize("module", ["sampler", "regression", "design", "estimator", "refined"])
+def modules_with_examples():
+    for file in sorted(PACKAGE.rglob("*.py")):
+        if ">>> " in file.read_text(encoding="utf-8"):
+            parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
+            yield ".".join(parts).removesuffix(".__init__")
+
+
+def test_modules_with_examples_are_found():
+    assert gpuvol.volume_sample.__module__ in modules_with_examples()
+
+
+@pytest.mark.parametrize("module", list(modules_with_examples()))
 def test_docstring_examples(module):
-    result = doctest.testmod(importlib.import_module(f"gpuvol.api.{module}"))
+    result = doctest.testmod(importlib.import_module(module))
     assert result.attempted
     assert not result.failed
 
 
-@pytest.mark.parametrize("file", ["engine/simd.py", "runtime/clocks.py", "__init__.py"])
+@pytest.fixture
+def package_copy(tmp_path):
+    return shutil.copytree(PACKAGE, tmp_path / "gpuvol", ignore=shutil.ignore_patterns("__pyc*"))
+
+
+def append_comment(file):
+    file.write_bytes(file.read_bytes() + b"# changed\n")
+
+
 @pytest.mark.slow
-def test_a_change_to_any_kernel_source_or_the_version_empties_the_cache(tmp_path, file):
-    package = tmp_path / "gpuvol"
-    shutil.copytree(Path(gpuvol.__file__).parent, package, ignore=shutil.ignore_patterns("__pyc*"))
-    code = f"""import sys; sys.path.insert(0, {str(tmp_path)!r})
-from gpuvol.runtime.clocks import uniform
-uniform(1, 2, 3); print(len(uniform.stats.cache_hits))"""
+def test_a_change_to_another_file_makes_a_kernel_compile_again(package_copy):
+    code = f"""import sys; sys.path.insert(0, {str(package_copy.parent)!r})
+from gpuvol.cpu_kernels.clocks import uniform
+uniform(1, 2, 3); print(len(uniform.dispatcher.stats.cache_hits))"""
     hits = [python(code, NUMBA_CACHE_DIR="").stdout for _ in range(2)]
-    (package / file).write_text((package / file).read_text() + "# changed\n")
-    assert [*hits, python(code, NUMBA_CACHE_DIR="").stdout] == ["0\n", "1\n", "0\n"]
+    append_comment(package_copy / "cpu_kernels/simd.py")
+    hits.append(python(code, NUMBA_CACHE_DIR="").stdout)
+    assert hits == ["0\n", "1\n", "0\n"]
+
+
+def test_the_cache_key_changes_with_every_shared_source_and_the_version(package_copy, monkeypatch):
+    monkeypatch.setattr(dispatchers, "_PACKAGE", package_copy)
+    uncached_key = dispatchers._cache_key.__wrapped__
+    kernel_file = package_copy / "linalg/blas.py"
+    for file in (
+        kernel_file,
+        package_copy / "__init__.py",
+        *package_copy.glob("cpu_kernels/*.py"),
+        *package_copy.glob("runtime/*.py"),
+    ):
+        key = uncached_key(str(kernel_file))
+        append_comment(file)
+        assert uncached_key(str(kernel_file)) != key, file
+
+
+def names_in(nodes):
+    return {child.id for node in nodes for child in ast.walk(node) if isinstance(child, ast.Name)}
+
+
+def files_read_by_kernels(file):
+    """Find where a file's kernels get functions and constants, also by way of its constants."""
+    statements = ast.parse(file.read_text(encoding="utf-8")).body
+    used = set()
+    for node in statements:
+        if isinstance(node, ast.FunctionDef) and "compiled" in names_in(node.decorator_list):
+            used |= names_in(node.body)
+    for node in reversed(statements):
+        if isinstance(node, ast.Assign | ast.AnnAssign):
+            targets = node.targets if isinstance(node, ast.Assign) else [node.target]
+            if names_in(targets) & used:
+                used |= names_in([node.value])
+    for node in statements:
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("gpuvol"):
+            origin = PACKAGE.parent.joinpath(*node.module.split("."))
+            for alias in node.names:
+                if (alias.asname or alias.name) in used:
+                    module = origin / alias.name if origin.is_dir() else origin
+                    yield module.with_suffix(".py")
+
+
+def test_the_cache_key_covers_all_that_kernels_import():
+    inlined = set()
+    for file in PACKAGE.rglob("*.py"):
+        sources = set(files_read_by_kernels(file))
+        assert sources <= set(dispatchers._source_files(str(file))), file
+        inlined |= sources
+    assert PACKAGE / "cpu_kernels/tiles.py" in inlined
 
 
 def test_disabling_the_jit_is_explained():
-    result = python("import gpuvol; gpuvol.volume_sample([[1]], 1)", NUMBA_DISABLE_JIT="1")
+    result = python(
+        COMPILED_PRELUDE + "import gpuvol; gpuvol.volume_sample([[1]], 1)", NUMBA_DISABLE_JIT="1"
+    )
     assert "NUMBA_DISABLE_JIT is set" in result.stderr.splitlines()[-1]
 
 
@@ -190,16 +289,17 @@ def test_workers_are_limited_and_overlapping_callers_restore_the_limit(monkeypat
     seen = []
 
     def second():
-        with threads.own_threads():
+        with threads.managed_threads():
             inside.set()
             leave.wait(60)
             seen.append(blas.num_threads)
         seen.append(blas.num_threads)
 
-    with threads.own_threads():
+    with threads.managed_threads():
         assert threads.allowed_threads() == 4
         assert set(threads.parallel_map(lambda _: blas.num_threads, range(8), work=1e9)) == {1}
-        (other := threading.Thread(target=second)).start()
+        other = threading.Thread(target=second)
+        other.start()
         inside.wait(60)
     leave.set()
     other.join()

@@ -1,5 +1,7 @@
 """With `exclude`, the law is that of the pool without those rows."""
 
+from functools import partial
+
 import dask
 import dask.array as da
 import numpy as np
@@ -22,10 +24,15 @@ def with_intruders(case):
     return X, intruders, np.delete(np.arange(len(X)), intruders)
 
 
-def p_value(case, put, n_draws, get=np.asarray, **options):
-    X, intruders, others = with_intruders(case)
-    options |= {"lam": case.lam, "keep": others[: len(case.kept)], "n_draws": n_draws, "rng": 0}
-    draws = get(gpuvol.volume_sample(put(X), case.size, exclude=intruders, **options))
+def sample(case, X, n_draws, method="auto"):
+    """Draw from the case's pool with intruders, which are excluded."""
+    _, intruders, others = with_intruders(case)
+    options = {"lam": case.lam, "keep": others[: len(case.kept)], "exclude": intruders}
+    return gpuvol.volume_sample(X, case.size, **options, method=method, n_draws=n_draws, rng=0)
+
+
+def p_value(case, draws):
+    _, _, others = with_intruders(case)
     assert np.isin(draws, others).all()
     return case.p_value(others.searchsorted(draws))
 
@@ -35,7 +42,8 @@ def p_value(case, put, n_draws, get=np.asarray, **options):
 def test_law(home, monkeypatch, method, copied):
     monkeypatch.setattr(derived, "COPY_BYTES", copied << 20)
     case = PLAIN if method == "forward" else KEPT
-    assert p_value(case, home.put, 300, home.get, method=method) > SIGNIFICANCE
+    X, _, _ = with_intruders(case)
+    home.check_law(partial(sample, case, method=method), X, partial(p_value, case), n_draws=300)
 
 
 @pytest.mark.parametrize("case", [PLAIN, KEPT], ids=["forward", "fastregvol"])
@@ -43,8 +51,10 @@ def test_law(home, monkeypatch, method, copied):
 @pytest.mark.slow
 def test_law_in_blocks_of_which_one_is_wholly_excluded(monkeypatch, put, case):
     monkeypatch.setattr(memory, "BLOCK_BYTES", 160)
+    X, _, _ = with_intruders(case)
     with dask.config.set(scheduler="synchronous"):
-        assert p_value(case, put, 150 if case is KEPT else 300) > SIGNIFICANCE
+        draws = sample(case, put(X), n_draws=150 if case is KEPT else 300)
+    assert p_value(case, np.asarray(draws)) > SIGNIFICANCE
 
 
 def test_the_test_catches_rows_that_still_shape_the_law():

@@ -146,7 +146,7 @@ def test_stacked_identities_are_covered_with_d_rows(method):
 def test_independent_draws_need_about_d_log_d_rows_to_cover_stacked_identities():
     def share_covered(size):
         rows, _ = gpuvol.leverage_sample(np.tile(np.eye(20), (30, 1)), size, n_draws=400, rng=0)
-        return np.mean([len(set(own)) == 20 for own in rows % 20])
+        return np.mean([len(set(directions)) == 20 for directions in rows % 20])
 
     assert share_covered(20) == 0
     assert 0.25 < share_covered(round(20 * np.log(20))) < 0.5

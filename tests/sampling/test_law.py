@@ -1,10 +1,28 @@
-"""Every method, on every backend, draws from the exact law."""
+"""Every method, on every backend, draws from the exact law.
+
+Draws are counted once for each case and each path through the code. Where a seed must give the rows
+of a counted test, the rows are compared instead, which is quicker and notices a smaller error.
+"""
+
+from functools import partial
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 import gpuvol
-from tests.support.laws import ALL_SUBSETS, BATCHED, SEVEN, SIGNIFICANCE, SKEWED, Case
+from tests.support.laws import (
+    ALL_SUBSETS,
+    BATCHED,
+    SEVEN,
+    SIGNIFICANCE,
+    SKEWED,
+    Case,
+    fit_of_counts,
+)
+
+N_COUNTED = 1500
+N_COMPARED = 50
 
 CASES = ALL_SUBSETS | {f"batched: {name}": case for name, case in BATCHED.items()}
 PAIRS = [
@@ -15,16 +33,22 @@ PAIRS = [
 ]
 
 
+def sampler_of(case, method):
+    """Return `sample(X, n_draws=...)`, with the seed that all tests of the case share."""
+    return partial(gpuvol.volume_sample, size=case.size, **case.options, method=method, rng=1)
+
+
 @pytest.mark.parametrize(("name", "method"), PAIRS)
 @pytest.mark.slow
 def test_law(home, name, method):
-    if method == "regvol" and name.startswith("batched") and home.n_draws < 1000:
-        pytest.skip("RegVol has no batches, and the harness is slow; its other cases run there")
     case = CASES[name]
-    draws = gpuvol.volume_sample(
-        home.put(case.X), case.size, **case.options, method=method, n_draws=home.n_draws, rng=1
-    )
-    assert case.p_value(home.get(draws)) > SIGNIFICANCE
+    sample = sampler_of(case, method)
+    if method == "fastregvol" and name in ALL_SUBSETS and home.xp is np:
+        # These pools are too small for batches, so fastregvol is the sequential loop.
+        expected = sampler_of(case, "sequential")(case.X, n_draws=N_COMPARED)
+        assert_array_equal(sample(case.X, n_draws=N_COMPARED), expected)
+    else:
+        home.check_law(sample, case.X, case.p_value, n_draws=N_COUNTED)
 
 
 @pytest.mark.parametrize("method", ["auto", "regvol", "sequential", "fastregvol"])
@@ -32,10 +56,20 @@ def test_law(home, name, method):
 def test_dependent_columns_are_sampled_in_their_span(home, method):
     case = BATCHED["few heavy rows"]
     X = np.column_stack([case.X, case.X @ [2, -1], np.zeros(len(case.X))])
-    with pytest.warns(UserWarning, match="rank 2") as caught:
-        draws = gpuvol.volume_sample(home.put(X), 4, method=method, n_draws=home.n_draws, rng=2)
-    assert [warning.filename for warning in caught] == [__file__]
-    assert case.p_value(home.get(draws)) > SIGNIFICANCE
+    sample = sampler_of(case, method)
+
+    def sample_with_warning(X, n_draws):
+        with pytest.warns(UserWarning, match="rank 2") as caught:
+            draws = sample(X, n_draws=n_draws)
+        assert [warning.filename for warning in caught] == [__file__]
+        return draws
+
+    if method != "auto" and home.xp is np:
+        # The reverse methods see only leverages, which the further columns do not change.
+        expected = sample(case.X, n_draws=N_COMPARED)
+        assert_array_equal(sample_with_warning(X, N_COMPARED), expected)
+    else:
+        home.check_law(sample_with_warning, X, case.p_value, n_draws=N_COUNTED)
 
 
 def test_polynomial_case_is_as_ill_conditioned_as_claimed():
@@ -45,24 +79,45 @@ def test_polynomial_case_is_as_ill_conditioned_as_claimed():
 
 @pytest.mark.slow
 def test_a_draw_from_a_draw_is_a_draw():
-    case, rng = Case(SEVEN, 2, lam=0.5), np.random.default_rng(3)
-    first = gpuvol.volume_sample(case.X, 5, lam=0.5, n_draws=1500, rng=rng)
-    second = [rows[gpuvol.volume_sample(case.X[rows], 2, lam=0.5, rng=rng)] for rows in first]
-    assert case.p_value(np.array(second)) > SIGNIFICANCE
+    case = Case(SEVEN, 2, lam=0.5)
+    sample = partial(gpuvol.volume_sample, lam=0.5, method="regvol", rng=np.random.default_rng(3))
+    first_draws = sample(case.X, 5, n_draws=N_COUNTED)
+    subsets, counts = np.unique(first_draws, axis=0, return_counts=True)
+    second_draws = [
+        rows[sample(case.X[rows], 2, n_draws=count)]
+        for rows, count in zip(subsets, counts, strict=True)
+    ]
+    assert case.p_value(np.concatenate(second_draws)) > SIGNIFICANCE
 
 
-def batched_by_hand(case, rng, *, stale, replace):
-    """FastRegVol in batches of half the rows, with either of two tempting mistakes."""
-    X, alive = case.X, np.ones(len(case.X), dtype=bool)
-    gram = X.T @ X + case.lam * np.eye(X.shape[1])
-    while alive.sum() > case.size:
-        Z = np.linalg.inv(gram)
-        for row in rng.choice(np.flatnonzero(alive), alive.sum() // 2, replace=replace):
-            if alive[row] and alive.sum() > case.size and rng.random() > X[row] @ Z @ X[row]:
-                alive[row] = False
-                gram -= np.outer(X[row], X[row])
-                Z = Z if stale else np.linalg.inv(gram)
-    return np.flatnonzero(alive)
+def batched_by_hand(case, n_draws, rng, *, stale, replace):
+    """FastRegVol in batches of half the rows, with either of two tempting mistakes.
+
+    All draws advance together, and one that has no trial left in its batch waits for the others.
+    """
+    X = case.X
+    ridge = case.lam * np.eye(X.shape[1])
+    outer_products = X[:, :, None] * X[:, None, :]
+    alive = np.ones((n_draws, len(X)), dtype=bool)
+    draws = np.arange(n_draws)
+
+    def current_z():
+        return np.linalg.inv(np.tensordot(alive, outer_products, axes=1) + ridge)
+
+    while alive.sum(axis=1).max() > case.size:
+        n_alive = alive.sum(axis=1)
+        # Each draw's rows alive come first, in random order.
+        shuffled = np.argsort(np.where(alive, rng.random(alive.shape), np.inf), axis=1)
+        Z = current_z()
+        for trial in range(n_alive.max() // 2):
+            rows = shuffled[draws, rng.integers(n_alive) if replace else trial]
+            leverages = np.einsum("ki,kij,kj->k", X[rows], Z, X[rows])
+            is_tried = (trial < n_alive // 2) & (alive.sum(axis=1) > case.size)
+            is_removed = is_tried & (rng.random(n_draws) > leverages)
+            alive[draws[is_removed], rows[is_removed]] = False
+            if not stale:
+                Z = current_z()
+    return np.nonzero(alive)[1].reshape(n_draws, case.size)
 
 
 @pytest.mark.parametrize(
@@ -72,13 +127,21 @@ def batched_by_hand(case, rng, *, stale, replace):
 )
 @pytest.mark.slow
 def test_the_law_test_catches_wrong_batching(stale, replace, exact):
-    case, rng = Case(SKEWED, 4, copies=[30, 6, 2], lam=1.0), np.random.default_rng(4)
-    draws = [batched_by_hand(case, rng, stale=stale, replace=replace) for _ in range(4000)]
-    p_value = case.p_value(np.array(draws))
-    assert p_value > SIGNIFICANCE if exact else p_value < 1e-8
+    case = Case(SKEWED, 4, copies=[30, 6, 2], lam=1.0)
+    draws = batched_by_hand(case, 4000, np.random.default_rng(4), stale=stale, replace=replace)
+    if exact:
+        assert case.p_value(draws) > SIGNIFICANCE
+    else:
+        assert case.p_value(draws) < 1e-8
+
+
+@pytest.mark.parametrize("expected", [[100], [3, 3, 3], [1, 2, 997]])
+def test_counts_that_merge_into_one_cell_are_refused(expected):
+    with pytest.raises(ValueError, match="one cell"):
+        fit_of_counts(expected[::-1], expected)
 
 
 def test_the_law_test_catches_a_wrong_lam():
     case = BATCHED["few heavy rows, ridge"]
-    draws = gpuvol.volume_sample(case.X, case.size, lam=0.0, n_draws=1500, rng=5)
+    draws = gpuvol.volume_sample(case.X, case.size, lam=0.0, n_draws=N_COUNTED, rng=5)
     assert case.p_value(draws) < 1e-8

@@ -1,5 +1,7 @@
 """Every prefix of an ordered draw follows the exact law of its own size."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -15,11 +17,6 @@ OPTIONS = {
 }
 
 
-def draw(home, case, n_draws=400, **options):
-    options |= case.options | {"n_draws": n_draws, "rng": 0}
-    return home.get(gpuvol.volume_sample(home.put(case.X), case.size, **options))
-
-
 def p_of_prefix(draws, case):
     return case.p_value(np.sort(draws[:, : case.size]))
 
@@ -27,20 +24,25 @@ def p_of_prefix(draws, case):
 @pytest.mark.parametrize("name", OPTIONS)
 def test_prefixes(home, name):
     options, least = OPTIONS[name]
-    draws = draw(home, Case(SEVEN, 6, **options), ordered=True)
-    for size in range(least, 7):
-        assert p_of_prefix(draws, Case(SEVEN, size, **options)) > SIGNIFICANCE
-    if "lam" not in options:  # below that, as with a vanishing ridge
-        for size in range(1, least):
-            assert p_of_prefix(draws, Case(SEVEN, size, lam=1e-30, **options)) > SIGNIFICANCE
+    whole = Case(SEVEN, 6, **options)
+    prefixes = [Case(SEVEN, size, **options) for size in range(least, 7)]
+    if "lam" not in options:
+        # Shorter prefixes follow the law of a vanishing ridge.
+        prefixes += [Case(SEVEN, size, lam=1e-30, **options) for size in range(1, least)]
+
+    def least_p_value(draws):
+        return min(p_of_prefix(draws, prefix) for prefix in prefixes)
+
+    sample = partial(gpuvol.volume_sample, size=6, **whole.options, ordered=True, rng=0)
+    home.check_law(sample, whole.X, least_p_value, n_draws=400)
 
 
 @pytest.mark.parametrize("method", ["regvol", "sequential", "fastregvol"])
 def test_prefixes_of_a_long_draw(method):
-    whole, options = Case(SKEWED, 40, copies=[60, 6, 2], lam=3.0), {"method": method, "rng": 0}
-    sampler = gpuvol.VolumeSampler(whole.X, lam=3.0, method=options.pop("method"))
-    draws = sampler.sample(40, n_draws=300, ordered=True, **options)
-    assert_array_equal(np.sort(draws), sampler.sample(40, n_draws=300, **options))
+    whole = Case(SKEWED, 40, copies=[60, 6, 2], lam=3.0)
+    sampler = gpuvol.VolumeSampler(whole.X, lam=3.0, method=method)
+    draws = sampler.sample(40, n_draws=300, ordered=True, rng=0)
+    assert_array_equal(np.sort(draws), sampler.sample(40, n_draws=300, rng=0))
     for size in 2, 15:
         assert p_of_prefix(draws, Case(SKEWED, size, copies=[60, 6, 2], lam=3.0)) > SIGNIFICANCE
 

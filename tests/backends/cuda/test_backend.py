@@ -9,25 +9,27 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import gpuvol
-from gpuvol.backends import selfcheck
+from gpuvol.backends import derived, selfcheck
 from gpuvol.backends.cuda import costs, probe
 from gpuvol.cli.main import main
 from gpuvol.evaluation.generated import MSD_SHAPE, generated_embeddings, generated_pool
-from gpuvol.host.algebra import Windows
-from gpuvol.inputs.given import recognize
+from gpuvol.inputs.recognize import recognize
+from gpuvol.linalg.host_algebra import Windows
+from gpuvol.linalg.moments import Projection
 from gpuvol.runtime import memory
 from gpuvol.sampling import bundles
-from gpuvol.sampling.batched import schedule
+from gpuvol.sampling.fastregvol import schedule
 
 X = generated_pool(600, 5)
-EXPECTED = {"size": 8, "lam": 1.0, "method": "fastregvol", "rng": 0}
+OPTIONS = {"size": 8, "lam": 1.0, "method": "fastregvol", "rng": 0}
 
 
 def draw(X, **options):
-    return gpuvol.volume_sample(X, **EXPECTED | options)
+    return gpuvol.volume_sample(X, **OPTIONS | options)
 
 
 def counted(stand_in, function):
+    """Count the device calls that a function makes, leaving out those of the first probe."""
     probe.require_gpu()
     stand_in.counts.clear()
     function()
@@ -164,21 +166,25 @@ def test_without_a_working_gpu(stand_in, monkeypatch, tmp_path, capsys, fault, m
 
 @pytest.mark.slow
 def test_a_ridge_draw_makes_few_calls(stand_in):
-    pool = generated_pool(*MSD_SHAPE).astype(np.float32)
-    on_device, rows = stand_in.asarray(pool), []
+    pool = generated_pool(30_000, 90).astype(np.float32)
+    on_device = stand_in.asarray(pool)
+    rows = []
     counts = counted(stand_in, lambda: rows.append(draw(on_device, size=90)))
     print(counts)
-    assert (counts["calls"] <= 150, counts["syncs"] <= 25) == (True, True)
+    assert counts["calls"] <= 150
+    assert counts["syncs"] <= 25
     assert_array_equal(rows[0].get(), draw(pool, size=90))
 
 
 @pytest.mark.parametrize("mixing", [0, 1e6], ids=["as stored", "in a basis"])
 def test_calls_do_not_grow_with_the_batches(stand_in, monkeypatch, mixing):
     pool = generated_pool(3000, 6)
-    pool, calls = stand_in.asarray(pool + mixing * pool[:, :1]), []
+    on_device = stand_in.asarray(pool + mixing * pool[:, :1])
+    calls = []
     for duration in 0.3, 0.03:
         monkeypatch.setattr(schedule, "_DURATION", duration)
-        calls.append(min(counted(stand_in, partial(draw, pool, rng=k))["calls"] for k in range(3)))
+        jobs = [partial(draw, on_device, rng=seed) for seed in range(3)]
+        calls.append(min(counted(stand_in, job)["calls"] for job in jobs))
     assert calls[1] <= calls[0] + 10 < 150
 
 
@@ -192,6 +198,25 @@ def test_half_precision_and_excluded_rows_are_read_in_place(stand_in, monkeypatc
         downloads.append(counted(stand_in, job)["downloaded"])
         assert_array_equal(job().get(), draw(pool, exclude=exclude))
     assert max(downloads) <= 2 * downloads[0]
+
+
+def test_moments_take_one_pass_that_fills_the_device(stand_in):
+    block = recognize(stand_in.asarray(generated_pool(40_000, 8))).pool.as_block()
+    counts = counted(stand_in, block.moments)
+    assert counts["launches"] == 2
+    assert counts["syncs"] == 1
+    assert counts["thread blocks"] >= 40
+
+
+@pytest.mark.parametrize("has_basis", [False, True])
+def test_only_half_of_a_wide_gram_matrix_is_computed(stand_in, has_basis):
+    pool = generated_embeddings(200, 240, np.float32)
+    block = recognize(stand_in.asarray(pool)).pool.as_block()
+    basis = 2 * np.eye(240)[:, :144] if has_basis else None
+    rows = pool @ basis if has_basis else pool.astype(np.float64)
+    assert_allclose(block.gram(basis), rows.T @ rows, atol=1e-10)
+    counts = counted(stand_in, lambda: block.gram(basis))
+    assert counts["multiply-adds"] == (200 * basis.size if has_basis else 0)
 
 
 def test_every_half_is_read_as_numpy_reads_it(cupy):
@@ -215,12 +240,37 @@ def test_with_little_memory_a_draw_goes_in_pieces(stand_in, monkeypatch, spare):
     monkeypatch.setattr(schedule, "BUNDLES_FROM", 1)
     monkeypatch.setattr(bundles, "trials_at_once", lambda _: 16)
     pool = generated_embeddings(3000, 48, np.float32)
-    on_device, least = stand_in.asarray(pool), memory.least_working_bytes(*pool.shape)
+    on_device = stand_in.asarray(pool)
+    least = memory.least_working_bytes(*pool.shape)
     stand_in.memory.peak = before = stand_in.memory.used
     expected = draw(on_device).get()
     assert stand_in.memory.peak - before > 2 * least
     monkeypatch.setattr(stand_in.memory, "limit", stand_in.memory.used + int(spare * least))
     assert_array_equal(draw(on_device).get(), expected)
+
+
+@pytest.mark.parametrize("mixing", [0, 1e6], ids=["as stored", "in a basis"])
+def test_pieces_of_x_fit_the_free_memory(stand_in, monkeypatch, mixing):
+    pool = generated_pool(6000, 24)
+    pool = np.asfortranarray(pool + mixing * pool[:, :1])  # In this order, pieces are copies.
+    on_device = stand_in.asarray(pool)
+    monkeypatch.setattr(stand_in.memory, "limit", stand_in.memory.used + pool.nbytes // 2)
+    plain = {"size": 24, "lam": 0, "method": "auto"}
+    assert_array_equal(draw(on_device, **plain).get(), draw(pool, **plain))
+
+
+def test_the_devices_memory_alone_decides_whether_a_projection_is_stored(stand_in, monkeypatch):
+    projection = Projection(matrix=np.eye(5)[:, :4], offset=np.ones(4))
+    projected = derived.ProjectedPool(recognize(stand_in.asarray(X)).pool, projection)
+    monkeypatch.setattr(derived, "COPY_BYTES", 0)
+    monkeypatch.setattr(memory, "fits", lambda _: False)
+    stored = projected.materialized()
+    assert stored.resident
+    assert_allclose(stored.take(np.arange(len(X))), X[:, :4] + 1)
+
+    monkeypatch.undo()
+    monkeypatch.setattr(stand_in.memory, "limit", stand_in.memory.used + X.nbytes)
+    assert not projected.materialized().resident
 
 
 def test_an_upload_leaves_room_for_the_gram_matrices(stand_in, monkeypatch):
@@ -242,7 +292,8 @@ def test_regvol_stays_on_the_device(stand_in, n_draws):
 def test_the_stand_in_is_strict(stand_in):
     from gpuvol.backends.cuda import launch
 
-    on_device, labels = stand_in.asarray(X), stand_in.empty(4, dtype=np.int32)
+    on_device = stand_in.asarray(X)
+    labels = stand_in.empty(4, dtype=np.int32)
     for misuse in (
         lambda: on_device * X,
         lambda: X * on_device,
@@ -256,6 +307,8 @@ def test_the_stand_in_is_strict(stand_in):
             misuse()
     with pytest.raises(ValueError, match="strides"):
         launch.gather(launch.Matrix(on_device), stand_in.arange(4, dtype=np.int64)[::2])
+    with pytest.raises(ValueError, match="few thread blocks"):
+        stand_in.zeros((2000, 2), dtype=float).sum(axis=0)
     with stand_in.cuda.Device(1), pytest.raises(ValueError, match="device"):
         on_device.get()
     assert np.isfinite(stand_in.linalg.cholesky(stand_in.asarray(-np.eye(2))).get()).all()
@@ -276,12 +329,18 @@ def test_auto_counts_start_up_transfer_and_the_float64_rate(stand_in, monkeypatc
 
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_a_host_array_is_uploaded_from_its_own_memory(stand_in, monkeypatch, order):
-    host, sent, send = np.array(X, order=order), [], stand_in.ndarray.set
-    monkeypatch.setattr(
-        stand_in.ndarray, "set", lambda self, arr: sent.append(arr) or send(self, arr)
-    )
+    host = np.array(X, order=order)
+    sent = []
+    original_set = stand_in.ndarray.set
+
+    def recording_set(self, arr):
+        sent.append(arr)
+        original_set(self, arr)
+
+    monkeypatch.setattr(stand_in.ndarray, "set", recording_set)
     assert_array_equal(draw(host, backend="cupy"), draw(X))
-    assert [np.shares_memory(own, host) for own in sent] == [True]
+    assert len(sent) == 1
+    assert np.shares_memory(sent[0], host)
 
 
 def test_a_plain_draw_downloads_far_fewer_numbers_than_rows(stand_in):
@@ -289,11 +348,37 @@ def test_a_plain_draw_downloads_far_fewer_numbers_than_rows(stand_in):
     assert counted(stand_in, lambda: draw(pool, lam=0, method="auto"))["downloaded"] < 1000
 
 
-def test_a_failed_factorization_is_redone_on_the_host(cupy):
+@pytest.mark.parametrize("callers_setting", ["ignore", "raise"])
+def test_a_failed_factorization_is_redone_on_the_host(cupy, callers_setting):
+    import cupyx
+
     from gpuvol.backends.cuda.algebra import CudaAlgebra
 
-    stack, rows = np.array([np.eye(2), [[4, 4], [4, 4.0]]]), np.array([[2.0, 2], [0, 1]])
-    none, places = np.zeros((2, 2), dtype=bool), np.arange(2)
-    windows = Windows(places, places, none, none, np.array([0, 0, 1]), np.array([0, 1, 3]))
-    found = CudaAlgebra(0).forms(cupy.asarray(stack), cupy.asarray(rows), windows)[:, 0]
-    assert (found[0], found[1], found[2] > 1e12) == (8, pytest.approx(1), True)
+    singular = [[4.0, 4.0], [4.0, 4.0]]
+    stack = np.array([np.eye(2), singular])
+    rows = np.array([[2.0, 2.0], [0.0, 1.0]])  # Only the first is in the singular matrix's range.
+    no_rows = np.zeros((2, 2), dtype=bool)
+    windows = Windows(
+        low=np.arange(2),
+        high=np.arange(2),
+        sure=no_rows,
+        possible=no_rows,
+        ticking=np.array([0, 0, 1]),
+        ends=np.array([0, 1, 3]),
+    )
+    with cupyx.errstate(linalg=callers_setting):
+        forms = CudaAlgebra(0).forms(cupy.asarray(stack), cupy.asarray(rows), windows)
+    under_identity, in_range, out_of_range = forms[:, 0]
+    assert under_identity == 8
+    assert in_range == pytest.approx(1)
+    assert out_of_range > 1e12
+
+
+def test_a_removal_that_finds_no_row_is_an_error(cupy):
+    block = recognize(cupy.asarray(X)).pool.as_block()
+    removals = block.removals(np.ones(len(X), dtype=bool), np.arange(2), None)
+    right_root = np.linalg.inv(np.linalg.qr(X, mode="r"))
+    removals.restart(np.array([right_root, np.nan * right_root]))
+    removals.remove(range(2))
+    with pytest.raises(RuntimeError, match="no row that it could remove"):
+        removals.survivors()

@@ -1,7 +1,7 @@
 """What may go wrong the first time that gpuvol meets a real GPU."""
 
+import gc
 import threading
-import weakref
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -15,21 +15,23 @@ import gpuvol
 from gpuvol.backends import selfcheck
 from gpuvol.backends.cuda import probe, sources
 from gpuvol.cli.main import main
-from gpuvol.inputs.given import recognize
-from tests.backends.cuda.test_backend import X, draw
+from gpuvol.inputs.recognize import recognize
+from gpuvol.linalg.moments import Projection
+from tests.backends.cuda.test_backend import DlpackTensor, InterfaceTensor, X, draw
 from tests.support import harness
 from tests.support.devices import real_cupy_or_skip
 
 
 @pytest.fixture
 def unprobed(stand_in, monkeypatch):
+    """The stand-in, with no device tested yet, and a self-check of only one shape."""
     monkeypatch.setattr(probe, "_faults", {})
     monkeypatch.setattr(selfcheck, "check", partial(selfcheck.check, shapes=((131, 8),)))
     return stand_in
 
 
 def break_cublas(stand_in, monkeypatch, device=0):
-    """As in CuPy, a 1 × 1 result does not come from cuBLAS."""
+    """Double one device's products. As in CuPy, a 1 × 1 result does not come from cuBLAS."""
     right = stand_in.ndarray.__matmul__
 
     def wrong(left, other):
@@ -74,10 +76,14 @@ def test_a_passing_shortage_of_memory_is_not_remembered(unprobed, monkeypatch):
 
 
 def test_dask_threads_use_the_callers_device(stand_in, monkeypatch):
-    used, allocate = set(), stand_in._allocated
-    monkeypatch.setattr(
-        stand_in, "_allocated", lambda a: used.add(stand_in._current()) or allocate(a)
-    )
+    used = set()
+    allocate = stand_in._allocated
+
+    def recording_allocate(data):
+        used.add(stand_in._current())
+        return allocate(data)
+
+    monkeypatch.setattr(stand_in, "_allocated", recording_allocate)
     with dask.config.set(scheduler="threads"), stand_in.cuda.Device(1):
         assert_array_equal(draw(da.from_array(X, (300, -1)), backend="cupy"), draw(X))
     assert used == {1}
@@ -90,29 +96,66 @@ def test_the_limit_of_cupys_pool_holds(stand_in, monkeypatch):
     assert not recognize(X, "cupy").pool.resident
 
 
+@pytest.fixture
+def device_memory(stand_in):
+    """The stand-in's memory with nothing cached, and no collector of cycles to free any of it."""
+    probe.require_gpu()
+    gc.disable()
+    stand_in.get_default_memory_pool().free_all_blocks()
+    yield stand_in.memory
+    gc.enable()
+
+
+JOBS = {
+    "ridge": lambda pool: draw(pool, backend="cupy", exclude=[3]),
+    "plain": lambda pool: draw(pool, backend="cupy", lam=0, method="auto"),
+    "sampler": lambda pool: gpuvol.VolumeSampler(pool, backend="cupy").sample(8),
+    "fit": lambda pool: gpuvol.VolumeRegressor(4, backend="cupy").fit(pool, X[:, 0]),
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("form", ["dlpack", "interface", "integers", "host", "streamed", "dask"])
+def test_memory_is_given_back_unless_x_is_cupys(stand_in, device_memory, monkeypatch, form, job):
+    pool = {
+        "dlpack": DlpackTensor(stand_in.asarray(X)),
+        "interface": InterfaceTensor(stand_in.asarray(X)),
+        "integers": DlpackTensor(stand_in.asarray((100 * X).astype(np.int32))),
+        "host": X,
+        "streamed": X,
+        "dask": da.from_array(X, (300, -1)),
+    }[form]
+    if form == "streamed":
+        monkeypatch.setattr("gpuvol.backends.cuda.device.upload_if_it_fits", lambda _: None)
+    device_memory.peak = before = device_memory.used
+    with dask.config.set(scheduler="synchronous"):
+        result = JOBS[job](pool)
+    assert device_memory.peak > before
+    assert device_memory.used == before, result
+    assert device_memory.cached == 0
+
+
 @pytest.mark.parametrize(
-    "work",
+    "derive",
     [
-        lambda: draw(X, backend="cupy"),
-        lambda: draw(X, backend="cupy", lam=0, method="auto"),
-        lambda: gpuvol.VolumeRegressor(9, backend="cupy").fit(X, X[:, 0]),
+        lambda block: block.view(np.arange(9), None),
+        lambda block: block.projected(Projection(np.eye(5), np.zeros(5))),
+        lambda block: block.weights(np.eye(5), exact=True),
     ],
+    ids=["view", "projection", "weights"],
 )
-def test_an_uploaded_copy_is_given_back(stand_in, monkeypatch, work):
-    from gpuvol.backends.cuda import device
+def test_what_outlives_its_pool_is_given_back_too(device_memory, derive):
+    derived = derive(recognize(X, "cupy").pool.as_block())
+    del derived
+    assert device_memory.cached == 0
 
-    copies, freed, upload = [], [], device.upload_if_it_fits
 
-    def watched(reader):
-        copies.append(weakref.ref(copy := upload(reader)))
-        return copy
-
-    monkeypatch.setattr(device, "upload_if_it_fits", watched)
-    monkeypatch.setattr(
-        stand_in._pool, "free_all_blocks", lambda: freed.append(copies[0]() is None)
-    )
-    work()
-    assert freed[-1]
+def test_cupys_pool_is_left_alone_if_x_is_cupys(stand_in, monkeypatch):
+    releases = []
+    monkeypatch.setattr(stand_in._pool, "free_all_blocks", lambda: releases.append(True))
+    for job in JOBS.values():
+        job(stand_in.asarray(X))
+    assert not releases
 
 
 def test_running_out_of_memory_inside_a_sort(stand_in, monkeypatch):
@@ -133,11 +176,15 @@ def test_bfloat16_on_the_device(stand_in):
 
 def test_threads_may_build_the_harness_at_once(stand_in, monkeypatch, tmp_path):
     monkeypatch.setattr(harness, "BUILD", tmp_path)
-    together, compile_it = threading.Barrier(2), harness.subprocess.run
-    monkeypatch.setattr(
-        harness.subprocess, "run", lambda *a, **k: (compile_it(*a, **k), together.wait(60))
-    )
+    both_compiled = threading.Barrier(2)
+    run = harness.subprocess.run
+
+    def run_and_wait(*arguments, **options):
+        run(*arguments, **options)
+        both_compiled.wait(60)
+
+    monkeypatch.setattr(harness.subprocess, "run", run_and_wait)
     with ThreadPoolExecutor(2) as executor:
-        code = sources.kernel_source("hopeful")
-        list(executor.map(lambda _: harness.build(code, ["hopeful"]), range(2)))
+        code = sources.kernel_source("screen")
+        list(executor.map(lambda _: harness.build(code, ["screen"]), range(2)))
     assert [file.suffix for file in tmp_path.iterdir()] == [".so"]

@@ -7,13 +7,28 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_limits
 
 import gpuvol
 from gpuvol.backends import selfcheck
 from gpuvol.backends.cuda import sources
 from gpuvol.cli.main import main
+from gpuvol.linalg.moments import Moments
 from tests.support import harness
+from tests.support.devices import ALL_TARGETS
+
+ROOT = Path(__file__).parents[3]
+N_VERDICTS = 12  # The self-check reports on this many kernels.
+
+sanitizer = pytest.mark.skipif(not ALL_TARGETS, reason="the sanitizer needs GPUVOL_ALL_TARGETS=1")
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread():
+    """NumPy's answers take hundreds of small factorizations, which threads slow on a busy CPU."""
+    with threadpool_limits(1, user_api="blas"):
+        yield
 
 
 def check(shapes=selfcheck.SHAPES):
@@ -25,7 +40,7 @@ def check(shapes=selfcheck.SHAPES):
 @pytest.mark.parametrize("shape", [(127, 7), (128, 16), (129, 17), (257, 90), (513, 2)], ids=str)
 def test_kernels_agree_with_numpy(cupy, shape):
     verdicts = check([shape])
-    assert len(verdicts) == 11
+    assert len(verdicts) == N_VERDICTS
     assert all(verdicts.values()), verdicts
 
 
@@ -35,28 +50,58 @@ def test_downdate(cupy, d, n_draws, order):
     from gpuvol.backends.cuda import launch
 
     rng = np.random.default_rng(0)
-    X, v = rng.normal(size=(300, d)), rng.normal(size=(n_draws, d)) / np.sqrt(4 * d)
+    X = rng.normal(size=(300, d))
+    v = rng.normal(size=(n_draws, d)) / np.sqrt(4 * d)
     h = rng.random((n_draws, 300))
     expected = np.maximum(h - (v @ X.T) ** 2, 0)
-    h, sums = cupy.asarray(h), cupy.empty((n_draws, 3), dtype=float)
-    launch.downdate(
-        launch.Matrix(cupy.asarray(X).astype(float, order=order)), cupy.asarray(v), h, sums
-    )
-    assert_allclose(h.get(), expected, atol=1e-12)
-    assert_allclose(sums.get(), np.add.reduceat(expected, [0, 128, 256], axis=1))
+
+    matrix = launch.Matrix(cupy.asarray(X).astype(float, order=order))
+    device_h = cupy.asarray(h)
+    tile_sums = cupy.empty((n_draws, 3), dtype=float)
+    launch.downdate(matrix, cupy.asarray(v), device_h, tile_sums)
+    assert_allclose(device_h.get(), expected, atol=1e-12)
+    assert_allclose(tile_sums.get(), np.add.reduceat(expected, [0, 128, 256], axis=1))
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("n_rows", [0, 1, 9001])  # The last makes more parts than threads.
+def test_moments_of_awkward_columns(cupy, n_rows, order):
+    from gpuvol.backends.cuda.block import CudaBlock
+
+    noise = np.random.default_rng(0).normal(1, size=n_rows)
+    with_blanks = np.where(noise > 0, np.nan, noise)
+    with_outlier_first = np.where(np.arange(n_rows) == 0, 1e9, noise)
+    constant = np.full(n_rows, 0.1)
+    empty = np.full(n_rows, np.nan)
+    scaled_and_shifted = [1e200 * noise, 1e-200 * noise, 1e6 + noise]
+    X = np.column_stack([constant, empty, with_blanks, with_outlier_first, *scaled_and_shifted])
+
+    moments = CudaBlock(cupy.asarray(X).astype(float, order=order)).moments()
+    expected = np.hstack([Moments.of_column(column) for column in X.T])
+    assert_allclose(np.array(moments)[:, 1:], expected[:, 1:], rtol=1e-9)
+    assert moments.spread[0] == 0
+
+
+def test_column_peaks_show_nan_and_infinity(cupy):
+    from gpuvol.backends.cuda.block import CudaBlock
+
+    X = np.ones((1200, 5))
+    X[700] = [-3, 2, np.nan, np.inf, -np.inf]
+    assert_array_equal(CudaBlock(cupy.asarray(X)).column_peaks(), [3, 2, np.nan, np.inf, np.inf])
 
 
 def test_a_pick_among_more_sums_than_threads(cupy):
     X = np.random.default_rng(0).normal(size=(40_000, 2))
     options = {"size": len(X) - 5, "method": "regvol", "rng": 0}
     rows = gpuvol.volume_sample(cupy.asarray(X), **options).get()
-    assert (rows == gpuvol.volume_sample(X, **options)).all()
+    assert_array_equal(rows, gpuvol.volume_sample(X, **options))
 
 
 def test_offsets_past_32_bits(stand_in, tmp_path):
     from gpuvol.backends.cuda.block import CudaBlock
 
-    def far_apart(values, start):  # a sparse file, so the gaps take no room
+    def far_apart(values, start):
+        """Spread the rows over a sparse file, in which the gaps take no room."""
         pitch = (1 << 32) // (len(values) - 2)
         X = np.memmap(tmp_path / str(values.dtype), values.dtype, "w+", shape=(len(values), pitch))
         X[:, :3] = values
@@ -67,6 +112,7 @@ def test_offsets_past_32_bits(stand_in, tmp_path):
 
 @pytest.fixture
 def mutate(stand_in, monkeypatch):
+    """Give a function that replaces one piece of a kernel's source, for the length of a test."""
     from gpuvol.backends.cuda import launch
 
     def forget():
@@ -89,12 +135,13 @@ def mutate(stand_in, monkeypatch):
 @pytest.mark.parametrize(
     ("kernel", "barrier"),
     [
-        ("leverages", "everyone has finished with the last tile"),
-        ("leverages", "the tile is loaded"),
-        ("downdate", "every warp has left its sums"),
-        ("pick", "x is complete"),
-        ("grams", "the rows are loaded"),
-        ("forms", "every warp has left its sum"),
+        ("leverages", "Everyone has finished with the last columns."),
+        ("leverages", "The columns are loaded."),
+        ("downdate", "Every warp has left its sums."),
+        ("pick", "x is complete."),
+        ("grams", "The rows are loaded."),
+        ("merge_moments", "The last round's results are complete."),
+        ("forms", "Every warp has left its sum."),
     ],
 )
 def test_a_missing_barrier_is_noticed(mutate, kernel, barrier):
@@ -103,24 +150,24 @@ def test_a_missing_barrier_is_noticed(mutate, kernel, barrier):
 
 
 def test_a_missing_barrier_that_lets_threads_part_ways_is_noticed(mutate):
-    mutate("pick", "__syncthreads();  // every warp has left its last thread")
+    mutate("pick", "__syncthreads();  // Every warp has left its last thread.")
     with pytest.raises(RuntimeError, match="barrier"):
         check([(131, 37)])
 
 
 def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
-    mutate("leverages", "__syncthreads();  // the tile is", "if (thread) __syncthreads();  //")
+    mutate("leverages", "__syncthreads();  // The columns", "if (thread) __syncthreads();  //")
     with pytest.raises(RuntimeError, match="barrier"):
         check()
 
 
 def test_info_check_passes(cupy, capsys):
     assert main(["info", "--check", "--backend", "cupy"]) == 0
-    assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == 11
+    assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == N_VERDICTS
 
 
 def test_info_check_fails_on_a_wrong_kernel(mutate, capsys):
-    mutate("leverages", "__syncthreads();  // the tile is loaded")
+    mutate("leverages", "__syncthreads();  // The columns are loaded.")
     assert main(["info", "--check"]) == 1
     assert "MISMATCH" in capsys.readouterr().out
 
@@ -141,6 +188,8 @@ with cupy_stand_in():
 
 
 def run_sanitized(*mutation):
+    """Run the self-check under AddressSanitizer. A mutation is a text and its replacement."""
+
     def library(name):
         return subprocess.check_output([harness.COMPILER, f"-print-file-name={name}"], text=True)
 
@@ -149,19 +198,18 @@ def run_sanitized(*mutation):
         pytest.skip("g++ has no AddressSanitizer here")
     environment = os.environ | {"LD_PRELOAD": " ".join(preload), "ASAN_OPTIONS": "detect_leaks=0"}
     command = [sys.executable, "-c", SANITIZED_CHECK, *mutation]
-    root = Path(__file__).parents[3]
-    return subprocess.run(command, env=environment, cwd=root, capture_output=True, text=True)
+    return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
 
 
-@pytest.mark.slow
+@sanitizer
 def test_kernels_stay_in_bounds_under_address_sanitizer(stand_in):
     result = run_sanitized()
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.slow
+@sanitizer
 def test_a_missing_bounds_check_is_noticed(stand_in):
-    result = run_sanitized("if (first + threadIdx.x < n_rows) out[", "out[")
+    result = run_sanitized("if (row < n_rows) out[", "out[")
     assert "ERROR: AddressSanitizer" in result.stderr
     assert "in void leverages<float>" in result.stderr
 
@@ -177,5 +225,4 @@ with cupy_stand_in() as cupy:
     h, sums = cupy.asarray(np.arange(200.0)[None] < 64).astype(float), cupy.zeros((1, 2), float)
     launch.downdate(launch.Matrix(cupy.ndarray(X, 0)), cupy.zeros((1, 1024), float), h, sums)
     print(sums.get().sum())"""
-    root = Path(__file__).parents[3]
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=root) == b"64.0\n"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT) == b"64.0\n"

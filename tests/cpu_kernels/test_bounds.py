@@ -7,11 +7,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from gpuvol.engine.sparse import SparseMatrix
-from gpuvol.engine.wide_rows import BlasKernels
+from gpuvol.cpu_kernels.sparse import SparseMatrix
+from gpuvol.cpu_kernels.wide_rows import BlasKernels
 from gpuvol.evaluation.generated import generated_embeddings
-from gpuvol.host.linalg import inverse_root
-from gpuvol.host.single import SingleFactor
+from gpuvol.linalg.factorizations import inverse_root
+from gpuvol.linalg.float32_bounds import Float32Factor
 
 SEEDED = {"derandomize": True, "deadline": None, "database": None}
 
@@ -46,7 +46,7 @@ def test_float32_bounds_hold_on_the_gpu(cupy):
     def check(case):
         X, factor, leverages = case
         on_device, ends = launch.Matrix(cupy.asarray(X)), np.array([0, len(X)])
-        bounds = launch.bounds(on_device, None, ends, [SingleFactor.of(factor)])
+        bounds = launch.bounds(on_device, None, ends, [Float32Factor.of(factor)])
         assert np.all(bounds.get() >= leverages)
 
     check()
@@ -60,8 +60,8 @@ def test_they_are_close_and_need_their_margin(monkeypatch, n_to_bound, least, mo
     leverages = np.square(X @ factor).sum(axis=1)
     assert np.all(bounds >= leverages)
     assert least < bounds.sum() / 200 < most
-    bare = SingleFactor.of(factor)._replace(gamma=0.0, margin=0.0)
-    monkeypatch.setattr(SingleFactor, "of", lambda *_, **__: bare)
+    bare = Float32Factor.of(factor)._replace(gamma=0.0, margin=0.0)
+    monkeypatch.setattr(Float32Factor, "of", lambda *_, **__: bare)
     assert np.any(BlasKernels(X, None, factor, 1).bounds(range(3000)) < leverages)
 
 
