@@ -5,16 +5,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuvol
-from gpuvol.inputs.given import recognize
-from gpuvol.labelling import choice, records
-from gpuvol.labelling.features import Features
-from gpuvol.labelling.model import Labelled, Wanted, fit_and_assess
-from gpuvol.regression import refinement
-from gpuvol.regression.evidence import Evidence
+from gpuvol.inputs.recognize import recognize
+from gpuvol.models import records
+from gpuvol.models.assessment import assess
+from gpuvol.models.evidence import Evidence
+from gpuvol.models.features import Features
+from gpuvol.models.fitting import TrainingSet
+from gpuvol.models.model import ModelOptions
+from gpuvol.selection import choose, refined
 
 X = np.random.default_rng(0).normal(size=(100, 12)) + 5
 Y = X[:, 0] + np.random.default_rng(1).normal(size=100)
-FEATURES = Features.of_matrix(recognize(X).pool)
+FEATURES = Features.from_matrix(recognize(X).pool)
 
 
 def test_one_negative_penalty_is_refused():
@@ -27,7 +29,7 @@ def test_the_default_is_ten_labels_for_each_coefficient():
 
 
 def test_earlier_labels_add_components():
-    assert choice._leading_components(FEATURES, 3, np.arange(4)).n_columns == 7
+    assert choose._leading_components(FEATURES, 3, np.arange(4)).n_columns == 7
 
 
 def test_a_projection_is_of_the_standardized_rows():
@@ -37,13 +39,15 @@ def test_a_projection_is_of_the_standardized_rows():
 
 
 def test_no_forecast_goes_beyond_the_pool():
-    found = fit_and_assess(Labelled(FEATURES, np.arange(30), Wanted()), Y[:30])
+    training = TrainingSet(FEATURES.take(np.arange(30)), Y[:30], FEATURES.summary, ModelOptions())
+    found = assess(training, training.fit())
     assert [*found.forecast] == [60]
 
 
 def test_the_noise_is_its_posterior_mean():
     """With no features, 9 degrees of freedom and a squared residual of 14, that is 14 / 7."""
-    assert Evidence.of(np.empty(0), np.empty(0), 14.0, 10).noises.sum() == pytest.approx(2)
+    evidence = Evidence.from_spectrum(np.empty(0), np.empty(0), 14.0, 10)
+    assert evidence.weighted_noise.sum() == pytest.approx(2)
 
 
 def test_an_earlier_versions_uncertainty_along_seen_and_unseen_directions():
@@ -51,12 +55,12 @@ def test_an_earlier_versions_uncertainty_along_seen_and_unseen_directions():
     figures = dict.fromkeys(["lam", "rmse", "r2", "unit"], 1.0)
     arrays = {"coef": [0, 0, 0], "bias": [0, 0, 0], "centre": [0, 0], "uncertainty": spread}
     fit = records.from_record(figures | arrays)
-    assert_allclose(fit.variance(np.eye(2)), [1 + 4 * 5, 1 + 9 * 7])
+    assert_allclose(fit.response_variance(np.eye(2)), [1 + 4 * 5, 1 + 9 * 7])
 
 
 def test_a_groups_gain_is_that_of_its_rows_one_after_another():
     def after(rows):
-        gains = refinement.Gains(X[:30], 9, 30, intercept=True)
+        gains = refined.Gains(X[:30], 9, 30, intercept=True)
         for row in rows:
             gains.label(row)
         return gains
@@ -65,7 +69,7 @@ def test_a_groups_gain_is_that_of_its_rows_one_after_another():
     together.form_groups(np.array([[3, 4, 5], [6, 7, -1]]), np.array([3, 2]))
     together.label(0)
     in_turn = [
-        sum(after([0, *own[:k]]).of_each()[own[k]] for k in range(len(own)))
+        sum(after([0, *own[:k]]).of_points()[own[k]] for k in range(len(own)))
         for own in ([3, 4, 5], [6, 7])
     ]
-    assert_allclose(together.of_each(), in_turn)
+    assert_allclose(together.of_groups(), in_turn)
