@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvol
-from gpuvol.labelling import choice
+from gpuvol.selection import choose
 
 X = np.random.default_rng(0).normal(size=(600, 4))
 Y = X @ [1, 2, 3, 4] + np.random.default_rng(1).normal(size=600)
@@ -44,7 +44,7 @@ def is_allowed(rows, n, keep, exclude, size=None, costs=None, budget=0, groups=N
 @pytest.mark.parametrize("limit", [2000, 8])
 @pytest.mark.filterwarnings("ignore:refining gains")
 def test_constraints_hold_in_every_combination(monkeypatch, limit):
-    monkeypatch.setattr(choice, "MOST_REFINED", limit)
+    monkeypatch.setattr(choose, "MAX_REFINED_LABELS", limit)
     n, n_met = 80, 0
     for seed in range(90):
         options = random_problem(np.random.default_rng(seed), n)

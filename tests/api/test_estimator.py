@@ -15,8 +15,8 @@ from sklearn.preprocessing import OneHotEncoder
 import gpuvol
 from gpuvol.backends import derived
 from gpuvol.evaluation.generated import generated_embeddings, generated_labels, generated_pool
-from gpuvol.labelling import choice
 from gpuvol.runtime import memory
+from gpuvol.selection import choose
 
 X = generated_pool(1200, 8)
 Y = generated_labels(X)
@@ -189,6 +189,6 @@ def test_refined_rows_complement_earlier_ones():
 
 
 def test_past_its_limit_refining_says_that_it_draws_exactly(monkeypatch):
-    monkeypatch.setattr(choice, "MOST_REFINED", 20)
+    monkeypatch.setattr(choose, "MAX_REFINED_LABELS", 20)
     with pytest.warns(UserWarning, match="exact volume sample"):
         assert_array_equal(fitted(21, refine=True).rows_, fitted(21).rows_)

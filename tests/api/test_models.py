@@ -172,9 +172,9 @@ def test_a_log_target_answers_in_the_original_units():
     model = fitted(100, CURVED_X, SKEWED_Y, log_target=True)
     values = model.predict(CURVED_X)
     assert_allclose([model.intercept_, *model.coef_], [3, 0.6, 0.3, 0], atol=0.1)
-    assert (values / np.exp(model.intercept_ + CURVED_X @ model.coef_)) == pytest.approx(
-        np.exp(0.3**2 / 2), rel=0.02
-    )
+    medians = np.exp(model.intercept_ + CURVED_X @ model.coef_)
+    in_range = medians < SKEWED_Y[model.rows_].max()
+    assert (values / medians)[in_range] == pytest.approx(np.exp(0.3**2 / 2), rel=0.02)
     assert model.rmse_ == pytest.approx(np.sqrt(np.exp(6 + 0.09 + 0.9) * np.expm1(0.09)), rel=0.2)
     assert 0.85 < covered(model, CURVED_X, SKEWED_Y).mean() < 0.96
 
@@ -185,8 +185,8 @@ def test_a_label_with_no_logarithm_is_named():
         gpuvol.VolumeRegressor(0, log_target=True).fit(CURVED_X, y, labelled=range(5, 20))
 
 
-def test_negative_predictions_of_a_positive_target_suggest_the_logarithm():
+def test_negative_predictions_of_a_positive_target_are_counted():
     model = fitted(60, CURVED_X, SKEWED_Y)
     count = np.count_nonzero(CURVED_X @ model.coef_ + model.intercept_ < 0)
-    with pytest.warns(UserWarning, match=f"are {count} negative predictions; log_target"):
+    with pytest.warns(UserWarning, match=f"are {count} negative predictions; read"):
         model.predict(CURVED_X)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gpuvol.cli import output
+from gpuvol.tables.writing.files import whole_file
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def test_select_writes_rows_cells_and_an_empty_target(gpuvol_cli, pool):
     assert header == f"row,{source[0]},label"
     assert lines == [f"{row},{source[row + 1]}," for row in result.csv().row]
     assert "120 rows, 4 columns" in result.err
-    assert "rank 6" in result.err
+    assert "has 6 coefficients\n" in result.err
     assert gpuvol_cli("select pool.csv --size 8 --seed", result.err.split()[-1]).out == result.out
 
 
@@ -160,7 +160,7 @@ def test_labels_are_never_overwritten_by_accident(gpuvol_cli, pool):
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     def interrupted():
-        with output.whole_file(tmp_path / "out") as file:
+        with whole_file(tmp_path / "out") as file:
             file.write(b"half")
             raise KeyboardInterrupt
 

@@ -107,7 +107,7 @@ def test_label_more_is_said_only_when_it_would_help(gpuvol_cli):
     redundant = POOL.assign(g=2 * POOL.a)
     assert "label more" not in fit(gpuvol_cli, Y[:40], "--lam 0", redundant)[1]
     rare = POOL.assign(g=(POOL.index > 300) * 1)
-    assert "leave some coefficients open" in fit(gpuvol_cli, Y[:40], "--lam 0", rare)[1]
+    assert "do not determine every coefficient" in fit(gpuvol_cli, Y[:40], "--lam 0", rare)[1]
 
 
 def test_one_strong_column_among_many_levels_keeps_its_slope(gpuvol_cli):
@@ -158,7 +158,7 @@ def test_a_saved_model_predicts_for_any_table_with_its_columns(gpuvol_cli, frame
     plain = gpuvol_cli("fit pool.csv --target price --save model.json").out
     assert plain.startswith("row,prediction\n0,")
     first = gpuvol_cli("fit pool.csv --target price --save model.json --interval 80").csv()
-    assert json.loads(Path("model.json").read_text())["version"] == 2
+    assert json.loads(Path("model.json").read_text())["version"] == 3
 
     new = frame[frame.columns[::-1]].drop(columns="price")[:9]
     new.assign(town=new.town.replace("Ely", "=Oban")).to_csv("new.csv", sep=";", index=False)
@@ -180,7 +180,7 @@ def test_columns_known_only_by_place_may_not_shift(gpuvol_cli):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 2', '"version": 99', "upgrade"),
+        ('"version": 3', '"version": 99', "upgrade"),
         ("{", "", "not a whole"),
         ('"mean"', '"m"', "damaged"),
     ],

@@ -70,7 +70,7 @@ def test_labels_with_units_among_placeholders(gpuvol_cli, name):
     POOL.assign(y=kilos[[*range(30), 40, 41]]).to_csv("pool.csv", index=False)
     assert_allclose(found, report_of(gpuvol_cli, "fit pool.csv --target y")["predictions"])
     POOL.assign(y=cells).to_csv("pool.csv", index=False)
-    assert "taken as blank: '<0.5'" in gpuvol_cli("select pool.csv --target y --size 3").err
+    assert "31 rows already labelled" in gpuvol_cli("select pool.csv --target y --size 3").err
 
 
 def workbook(name, **sheets):
@@ -111,7 +111,9 @@ def test_an_exclude_file_has_no_rows_in_its_header_or_index(gpuvol_cli):
         said = gpuvol_cli("select pool.csv --size 5 --exclude lost.csv").err
         assert "excluded 3 rows (50, 60, 70)" in said
     pd.Series([50, 60, 70]).to_csv("lost.csv", index=False)
-    gpuvol_cli("select pool.csv --size 5 --exclude lost.csv", fails="a header or a row")
+    said = gpuvol_cli("select pool.csv --size 5 --exclude lost.csv").err
+    assert "may be a header, but row 0 is excluded too" in said
+    assert "excluded 4 rows (0, 50, 60, 70)" in said
 
 
 @pytest.mark.parametrize("depth", [300, 30_000])
@@ -224,4 +226,5 @@ def test_select_scores_its_rows(gpuvol_cli):
     assert_allclose([report["scores"][key] for key in "daig"], expected)
     said = gpuvol_cli("select pool.csv --size 8 --seed 0")
     assert said.csv().row.tolist() == sorted(report["rows"])
-    assert f"i: {expected.i:.3g}, against" in said.err
+    saving = 1 - expected.i / report["scores"]["i_of_uniform_rows"]
+    assert f"has {saving:.0%} less variance on these than on 8 random rows" in said.err

@@ -8,8 +8,8 @@ import gpuvol
 from bench.datasets import load_real
 from gpuvol.evaluation import losses as evaluation
 from gpuvol.tables.cells.columns import Columns
-from gpuvol.tables.files.formats import read_table
-from gpuvol.tables.files.reading import Reading
+from gpuvol.tables.reading.formats import read_table
+from gpuvol.tables.reading.options import ReadOptions
 
 # Medians of loss over the least loss with 2d labels, from an independent implementation.
 REFERENCE = {"abalone": 1.79, "cpusmall": 1.53, "cadata": 1.69, "MSD slice": 2.09}
@@ -33,7 +33,7 @@ def test_median_loss_with_2d_labels(real_data, name):
 
 
 def labels_of(path):
-    return Columns(read_table(path, Reading())).values(TARGETS[path.name])
+    return Columns(read_table(path, ReadOptions())).values(TARGETS[path.name])
 
 
 @pytest.mark.parametrize("file", TARGETS)

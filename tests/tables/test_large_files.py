@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from gpuvol.evaluation.generated import generated_pool
 from gpuvol.runtime import memory
 from gpuvol.sampling import plan
-from gpuvol.tables.files import large
+from gpuvol.tables.reading import large
 
 SELECT = "--size 12 --lam 0.5 --seed 2 --target c1"
 
@@ -107,3 +107,12 @@ def test_linked_partitions_are_read_and_earlier_label_files_still_match(gpuvol_c
     result = gpuvol_cli("fit parts labels.csv --target y")
     assert_allclose(result.csv().prediction, labels.y)
     assert "'year': only in the folders' names" in result.err
+
+
+def test_mixed_currencies_are_noticed_in_a_part_that_is_wholly_labelled(gpuvol_cli, monkeypatch):
+    monkeypatch.setattr(large, "LARGE_BYTES", 1000)
+    Path("parts").mkdir()
+    frame = pd.DataFrame(generated_pool(200, 2), columns=["a", "b"])
+    frame[:100].assign(price=["$5", "€7"] * 50).to_parquet("parts/0.parquet")
+    frame[100:].assign(price="").to_parquet("parts/1.parquet")
+    assert "which were not converted" in gpuvol_cli("select parts --size 3 --target price").err

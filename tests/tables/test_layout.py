@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuvol
-from gpuvol.tables.files.formats import STANDARD_INPUT, read_table
-from gpuvol.tables.files.reading import Reading
+from gpuvol.tables.reading.formats import STANDARD_INPUT, read_table
+from gpuvol.tables.reading.options import ReadOptions
 from tests.tables.test_reading import matrix, read
 
 ROWS = "".join(f"s{k},{20 + k * 7 % 11},{k * 3 % 5}.5\n" for k in range(12))
@@ -106,7 +106,7 @@ def test_sheets_that_were_not_read_are_named(tmp_path, frame):
     with pd.ExcelWriter(tmp_path / "book.xlsx", engine="openpyxl") as book:
         for name, n_rows in {"North": 5, "South": 50, "West": 9}.items():
             frame[:n_rows].to_excel(book, sheet_name=name, index=False)
-    (note,) = read_table(tmp_path / "book.xlsx", Reading()).notes
+    (note,) = read_table(tmp_path / "book.xlsx", ReadOptions()).notes
     assert "read sheet 'South', and not 'North', 'West'" in note
 
 
@@ -175,4 +175,4 @@ def test_npz(tmp_path):
 
 def test_standard_input(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(ROWS.encode())))
-    assert read_table(STANDARD_INPUT, Reading()).n_rows == 12
+    assert read_table(STANDARD_INPUT, ReadOptions()).n_rows == 12

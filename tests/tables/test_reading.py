@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import gpuvol
 from gpuvol.tables.design import build_design
-from gpuvol.tables.encoding.choices import Choices
-from gpuvol.tables.files.formats import read_table
-from gpuvol.tables.files.reading import Reading
+from gpuvol.tables.encoding.options import EncodingOptions
+from gpuvol.tables.reading.formats import read_table
+from gpuvol.tables.reading.options import ReadOptions
 from gpuvol.tables.table import Spelling
 
 
@@ -66,11 +66,11 @@ SAVINGS = {
 def read(tmp_path, content, reading=None):
     path = tmp_path / "table"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_table(path, reading or Reading())
+    return read_table(path, reading or ReadOptions())
 
 
 def matrix(table):
-    return build_design(table, Choices()).X
+    return build_design(table, EncodingOptions()).X
 
 
 @pytest.mark.parametrize(
@@ -89,9 +89,9 @@ def test_workbook_with_a_cover_sheet_and_a_title(tmp_path, frame):
         pd.DataFrame({"About": ["made for a test"]}).to_excel(book, sheet_name="Cover")
         frame.to_excel(book, sheet_name="Data", index=False, startrow=3, startcol=1)
         book.sheets["Data"]["B2"] = "Sales"
-    table = read_table(tmp_path / "book.xlsx", Reading())
+    table = read_table(tmp_path / "book.xlsx", ReadOptions())
     assert_allclose(matrix(table), gpuvol.design_matrix(frame).X, atol=1e-9)
-    assert read_table(tmp_path / "book.xlsx", Reading(sheet="cover")).n_rows == 1
+    assert read_table(tmp_path / "book.xlsx", ReadOptions(sheet="cover")).n_rows == 1
 
 
 @pytest.mark.parametrize("title", ["", "Sales\n\n", "Sales,,,,\n"])
@@ -103,9 +103,9 @@ def test_no_header(tmp_path, frame, title):
 def test_a_header_of_numbers(tmp_path):
     assert read(tmp_path, "0,1,2\n5,6,7\n8,1,3\n").n_rows == 2
     years = "2019,2020,y\n5,6,7\n8,1,3\n"
-    assert read(tmp_path, years, Reading(known_names=("Y",))).names == ("2019", "2020", "y")
-    assert read(tmp_path, years, Reading(header=1)).n_rows == 2
-    assert read(tmp_path, years, Reading(header=0)).n_rows == 3
+    assert read(tmp_path, years, ReadOptions(known_names=("Y",))).names == ("2019", "2020", "y")
+    assert read(tmp_path, years, ReadOptions(header=1)).n_rows == 2
+    assert read(tmp_path, years, ReadOptions(header=0)).n_rows == 3
 
 
 def test_libsvm_and_npy(tmp_path):
@@ -113,7 +113,7 @@ def test_libsvm_and_npy(tmp_path):
     np.save(tmp_path / "pool.npy", expected.astype(">f4"))
     for table in (
         read(tmp_path, "3 2:1.5\r\n-1 1:2\r\n4\r\n"),
-        read_table(tmp_path / "pool.npy", Reading()),
+        read_table(tmp_path / "pool.npy", ReadOptions()),
     ):
         assert_allclose(np.column_stack(table.columns), expected)
 
@@ -121,13 +121,13 @@ def test_libsvm_and_npy(tmp_path):
 @pytest.mark.parametrize(
     ("content", "flag", "reading", "first"),
     [
-        ("a,b\n1,Тверь\n2,x\n".encode("cp1251"), "--encoding", Reading("cp1251"), 1),
-        ("a;b\n1.234;5\n2.500;7\n", "--decimal", Reading(spelling=Spelling(",")), 1234),
-        ('a,b\n"1,234",5\n"2,500",7\n', "--decimal", Reading(spelling=Spelling(",")), 1.234),
+        ("a,b\n1,Тверь\n2,x\n".encode("cp1251"), "--encoding", ReadOptions("cp1251"), 1),
+        ("a;b\n1.234;5\n2.500;7\n", "--decimal", ReadOptions(spelling=Spelling(",")), 1234),
+        ('a,b\n"1,234",5\n"2,500",7\n', "--decimal", ReadOptions(spelling=Spelling(",")), 1.234),
         (
             "a,b\n01/02/1970,5\n03/04/1970,7\n",
             "--dates",
-            Reading(spelling=Spelling(dates="dmy")),
+            ReadOptions(spelling=Spelling(dates="dmy")),
             31,
         ),
     ],
@@ -135,7 +135,7 @@ def test_libsvm_and_npy(tmp_path):
 def test_what_is_ambiguous_names_its_flag(tmp_path, content, flag, reading, first):
     with pytest.raises(ValueError, match=flag):
         matrix(read(tmp_path, content))
-    design = build_design(read(tmp_path, content, reading), Choices(columns=["a"]))
+    design = build_design(read(tmp_path, content, reading), EncodingOptions(columns=["a"]))
     intercept, slope = design.original_units([0, 1])
     assert (design.X[0, 1] - intercept) / slope == pytest.approx(first)
 
