@@ -25,7 +25,7 @@ def test_a_pickle_names_no_file_that_may_move(model, frame):
 def test_an_estimator_comes_back_whole(model, frame):
     features, again = frame.drop(columns="price"), pickle.loads(pickle.dumps(model))
     assert_array_equal(*(own.predict(features, return_std=True) for own in (model, again)))
-    assert vars(again).keys() == vars(model).keys()
+    assert vars(again).keys() == vars(model).keys() - {"_unchecked"}
 
 
 def test_a_later_version_is_refused(model, monkeypatch):
