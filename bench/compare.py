@@ -7,46 +7,55 @@ from pathlib import Path
 from bench.figures import Entry
 from bench.report import duration, table
 
+# A benchmark that is slower by more than this factor has regressed.
 TOLERANCE = 1.25
-_EXPERIMENTS = {"ridge", "label_value", "wide_value"}  # these measure losses, and not time
+
+# These measure losses, and not time.
+_EXPERIMENTS = {"ridge", "label_value", "wide_value"}
+
+# These rivals are not our code, so a change in their time is the machine's.
 _YARDSTICKS = ("X.T @ X", "X @ v", "plain NumPy", "pandas.read_csv", "NumPy leverage sampling")
 
 
 def load(path: Path) -> dict[str, Entry]:
-    run = json.loads((path / "run.json" if path.is_dir() else path).read_text(encoding="utf-8"))
-    return {
-        entry["name"]: entry
-        for entry in run["benchmarks"]
-        if not _EXPERIMENTS & set(entry["extra_info"])
-    }
+    """Return the timed benchmarks of a run, by name. `path` is its folder or its JSON file."""
+    if path.is_dir():
+        path = path / "run.json"
+    run = json.loads(path.read_text(encoding="utf-8"))
+    timed = [entry for entry in run["benchmarks"] if _EXPERIMENTS.isdisjoint(entry["extra_info"])]
+    return {entry["name"]: entry for entry in timed}
 
 
 def slowdown(old: Entry, new: Entry) -> float:
-    """Where a rival is not our own code, its change is the machine's, and is divided out."""
-    before, after = old["extra_info"]["rivals"], new["extra_info"]["rivals"]
-    machine = next((after[n] / before[n] for n in _YARDSTICKS if n in before and n in after), 1)
-    return float(new["stats"]["median"] / old["stats"]["median"] / machine)
+    """Return the new time over the old, with any change in the machine's speed divided out."""
+    ratio = float(new["stats"]["median"] / old["stats"]["median"])
+    old_rivals = old["extra_info"]["rivals"]
+    new_rivals = new["extra_info"]["rivals"]
+    for name in _YARDSTICKS:
+        if name in old_rivals and name in new_rivals:
+            return ratio * float(old_rivals[name] / new_rivals[name])
+    return ratio
 
 
 def main(old_path: str, new_path: str) -> int | str:
+    """Print the comparison. Return the exit status, or a message of what was wrong."""
     try:
-        old, new = load(Path(old_path)), load(Path(new_path))
+        old = load(Path(old_path))
+        new = load(Path(new_path))
     except (OSError, ValueError, KeyError) as error:
         return f"OLD and NEW must each be a run that `make bench` saved ({error})"
-    changes = {name: slowdown(old[name], new[name]) for name in old if name in new}
-    if not changes:
+    slowdowns = {name: slowdown(old[name], new[name]) for name in old if name in new}
+    if not slowdowns:
         return "the two runs have no benchmark in common"
-    lines = [
-        [
-            name,
-            *(duration(run[name]["stats"]["median"]) for run in (old, new)),
-            f"{change:.2f}×",
-            "SLOWER" * (change > TOLERANCE),
-        ]
-        for name, change in changes.items()
-    ]
-    print(table(["benchmark", "old", "new", "slowdown", ""], lines))
-    return int(max(changes.values()) > TOLERANCE)
+
+    rows = []
+    for name, factor in slowdowns.items():
+        old_time = duration(old[name]["stats"]["median"])
+        new_time = duration(new[name]["stats"]["median"])
+        verdict = "SLOWER" if factor > TOLERANCE else ""
+        rows.append([name, old_time, new_time, f"{factor:.2f}×", verdict])
+    print(table(["benchmark", "old", "new", "slowdown", ""], rows))
+    return 1 if max(slowdowns.values()) > TOLERANCE else 0
 
 
 if __name__ == "__main__":

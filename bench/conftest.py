@@ -1,3 +1,5 @@
+"""Options and fixtures of the benchmarks, and the facts about the machine that a run saves."""
+
 import os
 import platform
 from functools import lru_cache
@@ -14,7 +16,8 @@ from gpuvol.backends.cuda import probe
 from gpuvol.evaluation.generated import MSD_SHAPE, generated_pool
 from gpuvol.runtime.threads import allowed_threads
 
-os.environ["GPUVOL_BACKEND"] = "numpy"  # the GPU rows ask for the GPU by name
+# The GPU's benchmarks ask for it by name. All others run on the CPU.
+os.environ["GPUVOL_BACKEND"] = "numpy"
 
 _skipped = {}
 
@@ -26,7 +29,8 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left out by --quick")
-    if (folder := config.getoption("--data")) and not folder.is_dir():
+    folder = config.getoption("--data")
+    if folder and not folder.is_dir():
         raise pytest.UsageError(f"{folder} is not a folder; set DATA to one that holds the data")
 
 
@@ -37,18 +41,20 @@ def pytest_runtest_setup(item):
 
 def pytest_runtest_logreport(report):
     if report.skipped:
-        _skipped[report.nodeid.partition("::")[2]] = report.longrepr[2].removeprefix("Skipped: ")
+        case = report.nodeid.partition("::")[2]
+        _, _, reason = report.longrepr
+        _skipped[case] = reason.removeprefix("Skipped: ")
 
 
 def pytest_benchmark_update_json(config, benchmarks, output_json):
-    blas = [own for own in threadpool_info() if own["user_api"] == "blas"]
+    blas = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     libraries = ("gpuvol", "numpy", "scipy", "numba", "dask", "pandas", "pyarrow")
     output_json["gpuvol"] = {
         "CPU": output_json["machine_info"]["cpu"].get("brand_raw", platform.machine()),
         "threads": allowed_threads(),
         "memory": f"{psutil.virtual_memory().total / 2**30:.0f} GiB",
         "GPU": "none" if probe.why_unavailable() else probe.describe_device(),
-        "BLAS": ", ".join(sorted(f"{own['internal_api']} {own['version']}" for own in blas)),
+        "BLAS": ", ".join(sorted(f"{pool['internal_api']} {pool['version']}" for pool in blas)),
         "Python": platform.python_version(),
         "libraries": ", ".join(f"{name} {version(name)}" for name in libraries),
         "run": "quick" if config.getoption("--quick") else "full",
@@ -68,11 +74,13 @@ def race(benchmark, quick):
 
 @pytest.fixture(scope="session")
 def pool_of_shape():
+    """Return a function of (n, d) that generates a pool, and keeps only the latest."""
     return lru_cache(maxsize=1)(generated_pool)
 
 
 @pytest.fixture(scope="session")
 def msd():
+    """Return generated rows in the shape of MSD, even if --data has the real ones."""
     return generated_pool(*MSD_SHAPE)
 
 
@@ -91,5 +99,13 @@ def cupy():
 
 @pytest.fixture
 def finished(cupy):
-    """Makes a GPU job wait for the device, so that its whole time is counted."""
-    return lambda job: lambda: (job(), cupy.cuda.runtime.deviceSynchronize())
+    """Make a GPU job wait for the device, so that its whole time is counted."""
+
+    def with_waiting(job):
+        def run_and_wait():
+            job()
+            cupy.cuda.runtime.deviceSynchronize()
+
+        return run_and_wait
+
+    return with_waiting

@@ -16,12 +16,12 @@ from gpuvol.evaluation.generated import (
 )
 from gpuvol.runtime.arrays import Floats
 from gpuvol.tables.cells.columns import Columns
-from gpuvol.tables.files.formats import read_table
-from gpuvol.tables.files.reading import Reading
+from gpuvol.tables.reading.formats import read_table
+from gpuvol.tables.reading.options import ReadOptions
 
 SHAPES = {"abalone": (4177, 8), "cpusmall": (8192, 12), "cadata": (20_640, 8), "MSD": MSD_SHAPE}
 
-# For each data set, the files that may hold it and the place of the target in each.
+# For each data set, the files that may hold it and the index of the labels' column in each.
 _FILES = {
     "abalone": {"abalone.data": -1, "abalone": 0},
     "cpusmall": {"cpusmall.txt": 0, "cpusmall": 0},
@@ -34,27 +34,36 @@ _ABALONE_SEXES = {"M": 1, "F": 2, "I": 3}
 
 @dataclass(frozen=True)
 class Dataset:
+    """Rows of shape (n, d), and a label for each."""
+
     title: str
     X: Floats
     y: Floats
 
 
 def load_real(folder: Path | None, name: str) -> tuple[Floats, Floats] | None:
-    """With no intercept and no scaling, as in the paper."""
-    for file, target in _FILES[name].items():
-        if folder and (folder / file).is_file():
-            table = read_table(folder / file, Reading())
-            columns = [Columns(table).values(own) for own in table.names]
-            if file == "abalone.data":
-                columns[0] = np.array([_ABALONE_SEXES[sex] for sex in table["c1"].to_pylist()])
-            y = columns.pop(target)
-            # The full MSD file has its test rows last.
-            return np.column_stack(columns)[: MSD_SHAPE[0]], y[: MSD_SHAPE[0]]
+    """Return X and y if the folder holds them: unscaled and with no intercept, as in the paper."""
+    if folder is None:
+        return None
+    for file, target_position in _FILES[name].items():
+        if not (folder / file).is_file():
+            continue
+        table = read_table(folder / file, ReadOptions())
+        columns = [Columns(table).values(column) for column in table.names]
+        if file == "abalone.data":
+            columns[0] = np.array([_ABALONE_SEXES[sex] for sex in table["c1"].to_pylist()])
+        y = columns.pop(target_position)
+        X = np.column_stack(columns)
+        # The full MSD file has its test rows last.
+        n_training_rows = MSD_SHAPE[0]
+        return X[:n_training_rows], y[:n_training_rows]
     return None
 
 
 def load(folder: Path | None, name: str) -> Dataset | None:
-    if real := load_real(folder, name):
+    """Return one of the paper's data sets, or else generated data of its shape if that is known."""
+    real = load_real(folder, name)
+    if real:
         return Dataset(name, *real)
     if name not in SHAPES:
         return None
@@ -63,32 +72,41 @@ def load(folder: Path | None, name: str) -> Dataset | None:
 
 
 def labelled_tables(folder: Path | None) -> list[Dataset]:
-    """The paper's data sets, and every other numeric CSV in or below the folder, target last."""
-    found = [Dataset(name, *real) for name in _FILES if (real := load_real(folder, name))]
-    papers = {file for files in _FILES.values() for file in files}
-    for path in sorted(folder.rglob("*.csv*")) if folder else ():
-        if path.name in papers:
+    """Return the paper's data sets and every other numeric CSV, whose last column is the target."""
+    datasets = []
+    for name in _FILES:
+        real = load_real(folder, name)
+        if real:
+            datasets.append(Dataset(name, *real))
+
+    files_of_the_paper = {file for files in _FILES.values() for file in files}
+    for path in _files_below(folder, "*.csv*"):
+        if path.name in files_of_the_paper:
             continue
-        table = read_table(path, Reading())
-        cells = np.column_stack([Columns(table).values(own) for own in table.names])
+        table = read_table(path, ReadOptions())
+        cells = np.column_stack([Columns(table).values(column) for column in table.names])
         if np.isfinite(cells).all():
-            found.append(Dataset(path.name.split(".")[0], cells[:, :-1], cells[:, -1]))
+            datasets.append(Dataset(path.name.split(".")[0], cells[:, :-1], cells[:, -1]))
         else:
             warnings.warn(f"{path} is not all numbers, and is left out", stacklevel=1)
-    return found or list(_generated_tables())
+    return datasets or list(_generated_tables())
 
 
 def vector_sets(folder: Path | None) -> list[Dataset]:
-    """Every .npz in or below the folder that holds vectors `X` and labels `y`."""
-    found = []
-    for path in sorted(folder.rglob("*.npz")) if folder else ():
-        with np.load(path) as stored:
-            if {"X", "y"} <= set(stored):
-                found.append(Dataset(path.stem, stored["X"].astype(np.float32), stored["y"]))
-    if found:
-        return found
+    """Return every .npz file that holds vectors `X` and labels `y`, or else one generated set."""
+    datasets = []
+    for path in _files_below(folder, "*.npz"):
+        with np.load(path) as arrays:
+            if "X" in arrays and "y" in arrays:
+                datasets.append(Dataset(path.stem, arrays["X"].astype(np.float32), arrays["y"]))
+    if datasets:
+        return datasets
     X = generated_embeddings(3000, 256)
     return [Dataset("embeddings (generated)", X, generated_labels(X))]
+
+
+def _files_below(folder: Path | None, pattern: str) -> list[Path]:
+    return sorted(folder.rglob(pattern)) if folder else []
 
 
 def _generated_tables() -> Iterator[Dataset]:

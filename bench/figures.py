@@ -1,34 +1,37 @@
 """The report's plots."""
 
+from collections import defaultdict
+from math import ceil
 from typing import Any
 
 import numpy as np
 
+from bench.label_value import BUDGETS, CHOICES, MODELS, mean_errors
 from gpuvol.evaluation.plots import COLOURS, MARKERS, loss_curves, new_figure
 
-BUDGET_NAMES = ["d/2", "d", "2d", "5d"]
+_LONG_NAMES = {"sequential": "gpuvol sequential (the paper's loop)"}
+_GREY = "0.65"
 
-Entry = dict[str, Any]  # one benchmark of pytest-benchmark's JSON
+Entry = dict[str, Any]  # This is one benchmark of pytest-benchmark's JSON.
 
 
 def main_comparison(entries: list[Entry], hardware: str) -> Any:
-    """Each bar is relative to the X.T @ X that was timed in turn with it."""
-    ratios: dict[str, list[float]] = {}
+    """Draw a bar for each job: its time over that of the X.T @ X that was timed in turn with it."""
+    ratios = defaultdict(list)
     for entry in entries:
         info = entry["extra_info"]
         times = info["rivals"] | {f"gpuvol {info['label']}": entry["stats"]["median"]}
         for name, seconds in times.items():
-            ratios.setdefault(name, []).append(seconds / times["X.T @ X"])
-    medians = sorted(
-        ((float(np.median(values)), name) for name, values in ratios.items()), reverse=True
-    )
-    names = ["gpuvol sequential (the paper's loop)" if n == "sequential" else n for _, n in medians]
+            ratios[name].append(seconds / times["X.T @ X"])
+    medians = {name: float(np.median(values)) for name, values in ratios.items()}
+    names = sorted(medians, key=lambda name: -medians[name])
+    labels = [_LONG_NAMES.get(name, name) for name in names]
+    colours = [COLOURS[0] if name.startswith("gpuvol") else _GREY for name in names]
+
     figure = new_figure(7.5, 1.2 + 0.35 * len(names))
     axes = figure.subplots()
-    colours = [COLOURS[0] if name.startswith("gpuvol") else "0.65" for _, name in medians]
-    axes.bar_label(
-        axes.barh(names, [ratio for ratio, _ in medians], color=colours), fmt="%.1f×", padding=3
-    )
+    bars = axes.barh(labels, [medians[name] for name in names], color=colours)
+    axes.bar_label(bars, fmt="%.1f×", padding=3)
     axes.set_xlabel("time ÷ time of X.T @ X on the CPU")
     axes.margins(x=0.1)
     axes.spines[["top", "right"]].set_visible(False)
@@ -37,15 +40,18 @@ def main_comparison(entries: list[Entry], hardware: str) -> Any:
 
 
 def time_against_n(entries: list[Entry]) -> Any:
-    curves: dict[str, list[tuple[int, float]]] = {}
+    """Draw each method's time against the number of rows."""
+    curves = defaultdict(list)
     for entry in entries:
         info = entry["extra_info"]
-        for name, seconds in ({"fastregvol": entry["stats"]["median"]} | info["rivals"]).items():
-            curves.setdefault(name, []).append((info["rows"], seconds))
+        times = {"fastregvol": entry["stats"]["median"]} | info["rivals"]
+        for name, seconds in times.items():
+            curves[name].append((info["rows"], seconds))
     figure = new_figure(7, 4.2)
     axes = figure.subplots()
     for (name, points), colour, marker in zip(curves.items(), COLOURS, MARKERS, strict=False):
-        axes.loglog(*zip(*sorted(points), strict=True), color=colour, marker=marker, label=name)
+        n_rows, seconds = np.transpose(sorted(points))
+        axes.loglog(n_rows, seconds, color=colour, marker=marker, label=name)
     axes.set(xlabel="rows", ylabel="seconds to draw d rows")
     axes.set_title(entries[0]["group"].partition(":")[0], fontsize=10)
     axes.grid(alpha=0.25)
@@ -54,13 +60,15 @@ def time_against_n(entries: list[Entry]) -> Any:
 
 
 def ridge_losses(entries: list[Entry]) -> Any:
-    n_lines = -(-len(entries) // 2)
+    """Draw a panel of loss against labels for each data set, two to a line."""
+    n_lines = ceil(len(entries) / 2)
     figure = new_figure(9, 3 * n_lines)
     panels = figure.subplots(n_lines, 2, squeeze=False).ravel()
     for axes, entry in zip(panels, entries, strict=False):
         info = entry["extra_info"]
         ridge = info["ridge"]
-        loss_curves(axes, ridge["sizes"], {k: np.array(v) for k, v in ridge["quartiles"].items()})
+        quartiles = {name: np.array(values) for name, values in ridge["quartiles"].items()}
+        loss_curves(axes, ridge["sizes"], quartiles)
         facts = f"λ = {ridge['lam']:.2g}, d_λ = {ridge['d_lam']:.1f}, {ridge['runs']} runs"
         axes.set_title(f"{info['label']}: {facts}", fontsize=9)
     for axes in panels[len(entries) :]:
@@ -69,21 +77,29 @@ def ridge_losses(entries: list[Entry]) -> Any:
     return figure
 
 
-def label_for_label(found: dict[str, Any]) -> Any:
-    figure = new_figure(7, 4.2)
-    axes = figure.subplots()
-    for (name, losses), colour, marker in zip(
-        found["losses"].items(), COLOURS, MARKERS, strict=False
-    ):
-        ours = name.startswith("gpuvol")
-        style = {"color": colour, "marker": marker, "linestyle": "-" if ours else ":"}
-        axes.plot(BUDGET_NAMES, losses, label=name if ours else f"{name} + RidgeCV", **style)
-    axes.axhline(1, color="grey", linestyle="--", linewidth=1, label="all labels")
-    axes.set(xlabel="labels, where d is the number of coefficients")
-    axes.set(ylabel="loss ÷ loss with all labels")
-    kind = "generated" if "generated" in found["tables"][0] else "real"
-    axes.set_title(f"{len(found['tables'])} {kind} tables; lower is better", fontsize=10)
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
+def label_for_label(entries: list[Entry]) -> Any:
+    """Draw a panel for each kind of set and budget, with a mark for each model and its rows."""
+    figure = new_figure(8.5, 0.7 + 2.1 * len(entries))
+    panels = figure.subplots(len(entries), len(BUDGETS), sharey=True, squeeze=False)
+    # Within a model's line, each choice of rows is a little lower than the last.
+    offsets = np.linspace(-0.24, 0.24, len(CHOICES))
+    colours = (_GREY, COLOURS[2], COLOURS[0], COLOURS[1])
+    for entry, row_of_panels in zip(entries, panels, strict=True):
+        info = entry["extra_info"]
+        for choice, offset, colour, marker in zip(CHOICES, offsets, colours, MARKERS, strict=False):
+            errors = np.array([mean_errors(info["label_value"], choice, model) for model in MODELS])
+            heights = np.arange(len(MODELS)) + offset
+            for axes, at_budget in zip(row_of_panels, errors.T, strict=True):
+                axes.plot(at_budget, heights, marker, color=colour, label=f"{choice} rows")
+        for axes, size in zip(row_of_panels, BUDGETS, strict=True):
+            axes.set_title(f"{info['label']}, {size} labels", fontsize=10)
+            axes.set_yticks(range(len(MODELS)), MODELS)
+            axes.hlines(
+                np.arange(0.5, len(MODELS) - 1), 0, 1, "0.9", transform=axes.get_yaxis_transform()
+            )
+            axes.spines[["top", "right"]].set_visible(False)
+    panels[0, 0].invert_yaxis()
+    figure.supxlabel("share of the variance left unexplained; lower is better", fontsize=10)
+    legend = panels[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, frameon=False, loc="outside upper center", ncols=len(CHOICES))
     return figure

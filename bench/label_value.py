@@ -1,128 +1,183 @@
-"""What each label buys from gpuvol and from its rivals, and how honest gpuvol's estimates are."""
+"""What the choice of rows buys, what the model buys, and how honest gpuvol's estimates are.
+
+Every way to choose rows is crossed with every model, so that neither takes the other's credit.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.cluster import KMeans
+from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import RidgeCV
-from sklearn.metrics import pairwise_distances, r2_score
 
-import gpuvol
 from bench.datasets import Dataset
-from gpuvol.evaluation import losses as evaluation
-from gpuvol.labelling.choice import choose
-from gpuvol.labelling.features import Features
-from gpuvol.labelling.model import Labelled, Wanted, fit_and_assess
-from gpuvol.runtime.arrays import Floats
-from gpuvol.runtime.threads import own_threads
+from gpuvol.inputs.recognize import recognize
+from gpuvol.models.assessment import assess, forecast_errors
+from gpuvol.models.features import Features
+from gpuvol.models.model import ModelOptions
+from gpuvol.models.targets import Context, TargetFit, fit_target
+from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.threads import managed_threads
+from gpuvol.selection.choose import choose
 
-BUDGETS = (0.5, 1, 2, 5)  # labels for each coefficient
-WIDE_BUDGETS = (30, 100, 300)
-_MOST_ROWS = 5000
+BUDGETS = (30, 100, 300)
+CHOICES = ("uniform", "k-means", "exact", "refined")
+MODELS = ("RidgeCV", "extra trees", "gpuvol linear", "gpuvol nonlinear")
 
+_MAX_ROWS = 2500  # Larger sets are subsampled.
+_RIDGE_GRID = np.logspace(-4, 4, 17)  # It is scaled by the mean variance of a column.
+_DEVIATIONS_FOR_90 = 1.645
 
-def uniform(A: Floats, size: int, rng: np.random.Generator) -> tuple[Any, Any]:
-    return rng.permutation(len(A))[:size], None
+# The estimates are checked for the default, and for the pairs that the manual recommends.
+_CHECKED_PAIRS = {("exact", False), ("exact", True), ("refined", True)}
 
-
-def kennard_stone(A: Floats, size: int, rng: np.random.Generator) -> tuple[Any, Any]:
-    rows, gaps = [int(rng.integers(len(A)))], np.full(len(A), np.inf)
-    for _ in range(size - 1):
-        gaps = np.minimum(gaps, np.square(A - A[rows[-1]]).sum(axis=1))
-        gaps[rows[-1]] = -1
-        rows.append(int(gaps.argmax()))
-    return rows, None
+Figures = Iterator[tuple[str, float]]
 
 
-def k_means(A: Floats, size: int, rng: np.random.Generator) -> tuple[Any, Any]:
-    """One row for each cluster, which weighs as much as the cluster."""
-    found = KMeans(size, n_init=1, max_iter=20, random_state=rng.integers(1 << 30)).fit(A)
-    rows = pairwise_distances(found.cluster_centers_, A).argmin(axis=1)
-    return rows, np.bincount(found.labels_, minlength=size) * size / len(A)
+class _Pool(NamedTuple):
+    features: Features
+    standardized: Floats  # what gpuvol's models take
+    for_rivals: Floats  # a table's columns standardized, or vectors as they are
+    y: Floats
+    is_vectors: bool
+
+    def fit(self, rows: Positions, *, nonlinear: bool) -> TargetFit:
+        options = ModelOptions(nonlinear=nonlinear)
+        with managed_threads():
+            return fit_target("y", self.features, rows, self.y[rows], options, Context())
+
+    def rmse(self, fit: TargetFit) -> float:
+        return float(np.sqrt(np.mean((fit.target.model.predict(self.standardized) - self.y) ** 2)))
+
+    def unexplained(self, predictions: Floats, rows: Positions) -> float:
+        """Return 1 − R² on the whole pool, with the known labels put in."""
+        errors = np.delete(predictions - self.y, rows)
+        return float(errors @ errors / len(self.y) / self.y.var())
 
 
-RIVALS = {"uniform": uniform, "Kennard–Stone": kennard_stone, "k-means": k_means}
-OURS = {"gpuvol": "", "gpuvol, refined": ", refined", "gpuvol, nonlinear": ", nonlinear"}
+def run(datasets: Iterable[Dataset], n_runs: int, *, vectors: bool) -> dict[str, Any]:
+    """Return the errors by set and the checks on the estimates, each with an entry per budget.
 
-
-def _one_run(features: Features, X: Floats, y: Floats, size: int, rng: Any) -> dict[str, float]:
-    def rmse(predicted: Floats) -> float:
-        return float(np.sqrt(np.square(predicted - y).mean()))
-
-    A, found = X[:, 1:], {}
-    with own_threads():
-        for name, kind in OURS.items():
-            rows = choose(features, size, refine="refined" in kind, rng=rng).rows
-            labelled = Labelled(features, rows, Wanted(nonlinear="nonlinear" in kind))
-            fit = labelled.fit(y[rows]).fit
-            found[name] = truth = rmse(predicted := fit.predict(A))
-            found[f"estimate within 1.5×{kind}"] = 1 / 1.5 <= fit.rmse / truth <= 1.5
-            found[f"90% intervals cover{kind}"] = np.mean(abs(predicted - y) <= 1.645 * fit.std(A))
-            if kind:
+    A set's error is the geometric mean over runs. It is NaN if the labels are over half its rows.
+    """
+    rng = np.random.default_rng(0)
+    errors = {}
+    checks: dict[str, list[list[float]]] = defaultdict(lambda: [[] for _ in BUDGETS])
+    for dataset in datasets:
+        pool = _prepare(dataset, vectors, rng)
+        runs: dict[str, Floats] = defaultdict(lambda: np.full((len(BUDGETS), n_runs), np.nan))
+        for (index, size), run_number in product(enumerate(BUDGETS), range(n_runs)):
+            if 2 * size > len(pool.y):
                 continue
-            own = fit_and_assess(labelled, y[rows])
-            found["a label called mistyped"] = bool(own.mistyped)
-            for total, forecast in own.forecast.items():
-                more = np.union1d(rows, choose(features, total - size, labelled=rows, rng=rng).rows)
-                later = Labelled(features, more, Wanted()).fit(y[more]).fit.predict(A)
-                found[f"forecast ÷ truth, {total // size}× labels"] = forecast / rmse(later)
-    for name, rival in RIVALS.items():
-        rows, weights = rival(A, size, rng)
-        found[name] = rmse(
-            RidgeCV(np.logspace(-4, 4, 17)).fit(A[rows], y[rows], weights).predict(A)
-        )
-    return found
+            for name, value in _one_run(pool, size, rng):
+                if name.endswith(MODELS):
+                    runs[name][index, run_number] = value
+                else:
+                    checks[name][index].append(value)
+        errors[dataset.title] = {
+            name: np.exp(np.log(values).mean(axis=1)).tolist() for name, values in runs.items()
+        }
+    mean_checks = {
+        name: [float(np.mean(values or np.nan)) for values in by_budget]
+        for name, by_budget in checks.items()
+    }
+    return {"runs": n_runs, "errors": errors, "checks": mean_checks}
 
 
-def run(tables: Iterable[Dataset], n_runs: int) -> dict[str, Any]:
-    """A loss is a median over runs, then a geometric mean over tables. Shares are plain means."""
-    rng, titles = np.random.default_rng(0), []
-    figures: dict[str, list[list[float]]] = defaultdict(lambda: [[] for _ in BUDGETS])
-    contenders = (*OURS, *RIVALS)
-    for table in tables:
-        titles.append(table.title)
-        rows = rng.permutation(len(table.X))[:_MOST_ROWS]
-        design, y = gpuvol.design_matrix(table.X[rows]), table.y[rows]
-        features, (n, d) = Features.of_design(design, "numpy"), design.X.shape
-        least = evaluation.least_error(design.X, y)
-        for place, budget in enumerate(own for own in BUDGETS if 2 * own * d <= n):
-            count, size = n_runs if d < 60 else -(-n_runs // 4), max(round(budget * d), 3)
-            runs = [_one_run(features, design.X, y, size, rng) for _ in range(count)]
-            for name in runs[0]:
-                values = np.array([own[name] for own in runs if name in own], dtype=float)
-                middle = np.median if name in contenders or "÷" in name else np.mean
-                figures[name][place].append(
-                    middle(values**2 / least if name in contenders else values)
-                )
-    losses = {name: [np.exp(np.mean(np.log(v))) for v in figures.pop(name)] for name in contenders}
-    honesty = {name: [np.mean(own or np.nan) for own in values] for name, values in figures.items()}
-    return {"tables": titles, "runs": n_runs, "losses": losses, "honesty": honesty}
+def mean_errors(results: dict[str, Any], choice: str, model: str) -> Floats:
+    """Return a pair's error at each budget, as the geometric mean over the sets."""
+    by_set = [errors[f"{choice}, {model}"] for errors in results["errors"].values()]
+    return np.exp(np.nanmean(np.log(by_set), axis=0))
 
 
-def _one_wide_run(X: Floats, y: Floats, size: int, seed: int) -> Iterator[tuple[str, float]]:
-    for name, kind in OURS.items():
-        options = {"refine": "refined" in kind, "nonlinear": "nonlinear" in kind}
-        model = gpuvol.VolumeRegressor(size, random_state=seed, **options).fit(X, y)
-        values, spreads = model.predict(X, return_std=True)
-        yield name, r2_score(y, values)
-        yield f"`r2_`{kind}", model.r2_
-        is_inside = np.delete(abs(values - y) <= 1.645 * spreads, model.rows_)
-        yield f"90% intervals cover{kind}", is_inside.mean()
-    lams = np.logspace(-4, 4, 17) * X.var(axis=0).sum()
-    for name in "uniform", "k-means":
-        rows = RIVALS[name](X, size, np.random.default_rng(seed))[0]
-        yield f"{name} + RidgeCV", r2_score(y, RidgeCV(lams).fit(X[rows], y[rows]).predict(X))
+def _prepare(dataset: Dataset, vectors: bool, rng: np.random.Generator) -> _Pool:
+    rows = rng.permutation(len(dataset.X))[:_MAX_ROWS]
+    X = dataset.X[rows]
+    features = Features.from_matrix(recognize(X, "numpy").pool)
+    standardized = features.take(np.arange(len(X)))
+    y = dataset.y[rows].astype(np.float64)
+    return _Pool(features, standardized, X if vectors else standardized, y, vectors)
 
 
-def run_wide(sets: Iterable[Dataset], n_runs: int) -> dict[str, dict[str, list[float]]]:
-    """For each set of vectors, the means of the true R² and of gpuvol's estimates, by budget."""
-    found: dict[str, dict[str, list[float]]] = {}
-    for own in sets:
-        found[own.title] = figures = defaultdict(lambda: [0.0] * len(WIDE_BUDGETS))
-        for (place, size), seed in product(enumerate(WIDE_BUDGETS), range(n_runs)):
-            for name, value in _one_wide_run(own.X, own.y, size, seed):
-                figures[name][place] += float(value) / n_runs
-    return found
+def _one_run(pool: _Pool, size: int, rng: np.random.Generator) -> Figures:
+    """Yield each pair's error under "choice, model", and the checks under other names."""
+    for choice in CHOICES:
+        rows, weights = _choose(pool, choice, size, rng)
+        for name, rival in _rival_models(pool, rng).items():
+            rival.fit(pool.for_rivals[rows], pool.y[rows], weights)
+            yield f"{choice}, {name}", pool.unexplained(rival.predict(pool.for_rivals), rows)
+        for kind, nonlinear in ("linear", False), ("nonlinear", True):
+            fit = pool.fit(rows, nonlinear=nonlinear)
+            predictions = fit.target.model.predict(pool.standardized)
+            yield f"{choice}, gpuvol {kind}", pool.unexplained(predictions, rows)
+            if (choice, nonlinear) in _CHECKED_PAIRS:
+                checks = list(_checks(pool, fit, predictions, rows))
+                if not pool.is_vectors:
+                    checks += _checks_on_advice(pool, fit, rows, choice == "refined", rng)
+                for check, value in checks:
+                    yield f"{check} ({choice}, {kind})", value
+
+
+def _choose(
+    pool: _Pool, choice: str, size: int, rng: np.random.Generator
+) -> tuple[Positions, Floats | None]:
+    """Return the rows, and any weights that the rival models should give them."""
+    if choice == "uniform":
+        return rng.permutation(len(pool.y))[:size], None
+    if choice == "k-means":
+        return _nearest_to_centres(pool.for_rivals, size, rng)
+    with managed_threads():
+        return choose(pool.features, size, refine=choice == "refined", rng=rng).rows, None
+
+
+def _nearest_to_centres(X: Floats, size: int, rng: np.random.Generator) -> tuple[Positions, Floats]:
+    """Take the row nearest to each cluster's centre, which weighs as much as the cluster."""
+    clusters = KMeans(size, n_init=1, max_iter=20, random_state=rng.integers(1 << 30)).fit(X)
+    distances = clusters.transform(X)
+    rows = np.empty(size, dtype=np.int64)
+    for centre in range(size):
+        rows[centre] = distances[:, centre].argmin()
+        distances[rows[centre]] = np.inf  # No row is taken twice.
+    weights = np.maximum(np.bincount(clusters.labels_, minlength=size), 1)
+    return rows, weights / weights.mean()
+
+
+def _rival_models(pool: _Pool, rng: np.random.Generator) -> dict[str, Any]:
+    """Return both rivals. Among a vector's many entries, a tree's split tries a third."""
+    lams = _RIDGE_GRID * pool.for_rivals.var(axis=0).mean()
+    share_of_columns = 1 / 3 if pool.is_vectors else 1.0
+    trees = ExtraTreesRegressor(max_features=share_of_columns, random_state=rng.integers(1 << 30))
+    return {"RidgeCV": RidgeCV(lams), "extra trees": trees}
+
+
+def _checks(pool: _Pool, fit: TargetFit, predictions: Floats, rows: Positions) -> Figures:
+    """Yield how a model's claims compare with the truth."""
+    model = fit.target.model
+    errors = predictions - pool.y
+    claim_over_truth = model.rmse / np.sqrt(np.mean(errors**2))
+    yield "RMSE within 1.5× of the truth", 1 / 1.5 <= claim_over_truth <= 1.5
+    is_inside = np.abs(errors) <= _DEVIATIONS_FOR_90 * model.std(pool.standardized)
+    yield "rows inside their 90% interval", np.delete(is_inside, rows).mean()
+    mean_error = abs(fit.target.pool_mean - pool.y.mean())
+    yield (
+        "mean inside its 90% interval",
+        mean_error <= _DEVIATIONS_FOR_90 * fit.target.pool_mean_std,
+    )
+
+
+def _checks_on_advice(
+    pool: _Pool, fit: TargetFit, rows: Positions, refine: bool, rng: np.random.Generator
+) -> Figures:
+    """Yield the share of the RMSE that twice the labels should save, and the share that they do."""
+    nonlinear = fit.training.options.nonlinear
+    with managed_threads():
+        forecast = forecast_errors(fit.training, fit.result)[2 * len(rows)]
+        more = choose(pool.features, len(rows), labelled=rows, refine=refine, rng=rng).rows
+        if not nonlinear:
+            yield "a true label called mistyped", bool(assess(fit.training, fit.result).mistyped)
+    larger_fit = pool.fit(np.union1d(rows, more), nonlinear=nonlinear)
+    yield "forecast gain from 2× the labels", 1 - forecast / fit.target.model.rmse
+    yield "true gain from 2× the labels", 1 - pool.rmse(larger_fit) / pool.rmse(fit)

@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.pools import ResidentPool
-from gpuvol.host.linalg import inverse_root
-from gpuvol.inputs.problems import plan_for
+from gpuvol.inputs.problems import make_plan
+from gpuvol.linalg.factorizations import inverse_root
 from gpuvol.runtime.arrays import Positions, precision_of
-from gpuvol.runtime.threads import own_threads
+from gpuvol.runtime.threads import managed_threads
 
-_MATRICES_FOR_THE_HOST = {"algebra.get", "block.take", "block.gram", "algebra.forms"}
+# These calls download a matrix. Any other matrix stays on the device, but no vector does.
+_CALLS_THAT_DOWNLOAD = {"algebra.get", "block.take", "block.gram", "algebra.forms"}
 
+# A function of a call's name, its positional arguments and its keyword arguments.
 Answer = Callable[[str, tuple[Any, ...], dict[str, Any]], Any]
 
 
@@ -27,59 +29,69 @@ class _Device:
     """Stands for a block, its algebra or its batches, and hands every call to `answer`."""
 
     def __init__(self, role: str, answer: Answer, **attributes: Any) -> None:
-        self._role, self._answer = role, answer
+        self._role = role
+        self._answer = answer
         vars(self).update(attributes)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        return lambda *given, **named: self._answer(f"{self._role}.{name}", given, named)
+        def method(*args: Any, **kwargs: Any) -> Any:
+            return self._answer(f"{self._role}.{name}", args, kwargs)
+
+        return method
 
 
-def _copied(result: Any, call: str) -> Any:
-    """What the host gets is copied, as by a download. Of the rest only the shape is kept."""
+def _as_host_sees_it(result: Any, call: str) -> Any:
+    """Copy what the host would download. Of what stays on the device, keep only the shape."""
     if isinstance(result, int):
         return result
     if isinstance(result, tuple):
-        return tuple(_copied(part, call) for part in result)
-    if result.ndim == 1 or call in _MATRICES_FOR_THE_HOST:
+        return tuple(_as_host_sees_it(part, call) for part in result)
+    if result.ndim == 1 or call in _CALLS_THAT_DOWNLOAD:
         return result.copy()
     return np.broadcast_to(np.nan, result.shape)
 
 
 class Recording:
-    """One draw with a ridge. `replay` must give the same `rows`."""
+    """The backend's answers in one draw with a ridge, and the `rows` that were drawn."""
 
     def __init__(self, X: NDArray[Any], size: int, lam: float) -> None:
-        self._X, self._size, self._lam = X, size, lam
+        self._X = X
+        self._size = size
+        self._lam = lam
         self.calls: list[tuple[str, Any]] = []
         block = CpuBlock(X)
-        real: dict[str, Any] = {"block": block, "algebra": block.algebra}
+        real_objects: dict[str, Any] = {"block": block, "algebra": block.algebra}
 
-        def record(call: str, given: tuple[Any, ...], named: dict[str, Any]) -> Any:
-            role, name = call.split(".")
-            result = getattr(real[role], name)(*given, **named)
+        def record(call: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            role, method = call.split(".")
+            result = getattr(real_objects[role], method)(*args, **kwargs)
             if call == "block.batches":
-                real["batches"] = result
+                real_objects["batches"] = result
                 return _Device("batches", record)
             if call == "batches.sweep":
-                self._stage_sums = result[0][[stage.start for stage in given[0]]]
-            self.calls.append((call, _copied(result, call)))
+                stages = args[0]
+                grams = result[0]
+                self._stage_grams = grams[[stage.start for stage in stages]]
+            self.calls.append((call, _as_host_sees_it(result, call)))
             return result
 
         self.rows = self._draw(record)
 
     def replay(self) -> Positions:
+        """Draw again with the recorded answers. The result must equal `rows`."""
         calls: Iterator[tuple[str, Any]] = iter(self.calls)
 
         def recall(call: str, *_: Any) -> Any:
             if call == "block.batches":
                 return _Device("batches", recall)
-            recorded, result = next(calls)
-            if recorded != call:
-                raise RuntimeError(f"the draw called {call} where {recorded} was recorded")
-            if call == "batches.sweep":  # midway, the host factors a matrix for each stage
-                factors = [inverse_root(gram) for gram in self._stage_sums.copy()]
+            recorded_call, result = next(calls)
+            if recorded_call != call:
+                raise RuntimeError(f"the draw called {call} where {recorded_call} was recorded")
+            if call == "batches.sweep":
+                # In the middle of a sweep, the host factors one matrix for each stage.
+                factors = [inverse_root(gram) for gram in self._stage_grams.copy()]
                 return result[0], factors[0], result[2].copy()
-            return _copied(result, call)
+            return _as_host_sees_it(result, call)
 
         return self._draw(recall)
 
@@ -87,6 +99,9 @@ class Recording:
         algebra = _Device("algebra", answer)
         block: Any = _Device("block", answer, algebra=algebra, shape=self._X.shape, start=0)
         pool = ResidentPool(block, precision_of(self._X.dtype), on_gpu=True)
-        with own_threads():
-            plan = plan_for(pool, lam=self._lam)
-            return plan.draw_once(self._size, 1, np.random.default_rng(0), lambda share: None)[0]
+        with managed_threads():
+            plan = make_plan(pool, lam=self._lam)
+            rows_and_rank = plan.draw_once(
+                self._size, 1, np.random.default_rng(0), lambda share: None
+            )
+        return rows_and_rank[0]

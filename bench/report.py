@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,116 +11,147 @@ import numpy as np
 
 from bench import figures
 from bench.figures import Entry
-from bench.label_value import WIDE_BUDGETS
+from bench.label_value import BUDGETS, CHOICES, MODELS, mean_errors
 
 
-def table(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
-    return "\n".join(
-        f"| {' | '.join(cells)} |" for cells in (header, ["---"] * len(header), *lines)
-    )
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Return a table in Markdown."""
+    rule = ["---"] * len(header)
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+    """Return a time to three digits, in milliseconds if it rounds to under a second."""
+    if seconds >= 0.9995:
+        return f"{seconds:.3g} s"
+    return f"{1e3 * seconds:.3g} ms"
 
 
-def timings(entries: list[Entry]) -> str:
-    rivals = list(
-        dict.fromkeys(name for entry in entries for name in entry["extra_info"]["rivals"])
-    )
-    lines = []
+def timings_table(entries: list[Entry]) -> str:
+    """Return a row for each case, with its median time and that of each rival."""
+    all_rivals = [name for entry in entries for name in entry["extra_info"]["rivals"]]
+    rivals = list(dict.fromkeys(all_rivals))
+    rows = []
     for entry in entries:
-        info, own = entry["extra_info"], entry["stats"]["median"]
-        times = (info["rivals"].get(name) for name in rivals)
-        beside = [f"{duration(t)} ({t / own:.2f}×)" if t else "" for t in times]
-        lines.append([info["label"], duration(own), *beside, info.get("note", "")])
-    return table(["case", "median", *rivals, "note"], lines)
+        info = entry["extra_info"]
+        median = entry["stats"]["median"]
+        row = [info["label"], duration(median)]
+        for name in rivals:
+            seconds = info["rivals"].get(name)
+            row.append(f"{duration(seconds)} ({seconds / median:.2f}×)" if seconds else "")
+        rows.append([*row, info.get("note", "")])
+    return table(["case", "median", *rivals, "note"], rows)
 
 
-def targets(entries: list[Entry]) -> str:
-    lines = [
-        [
-            e["group"].split(" (")[0],
-            e["extra_info"]["label"],
-            t["wording"],
-            f"{t['value']:.3g}",
-            "met" if t["met"] else "**missed**",
-        ]
-        for e in entries
-        for t in e["extra_info"]["targets"]
-    ]
-    return table(["benchmark", "case", "target", "measured", "verdict"], lines)
+def targets_table(entries: list[Entry]) -> str:
+    """Return a row for each target, with the value measured and whether it was met."""
+    rows = []
+    for entry in entries:
+        benchmark = entry["group"].split(" (")[0]
+        case = entry["extra_info"]["label"]
+        for target in entry["extra_info"]["targets"]:
+            verdict = "met" if target["met"] else "**missed**"
+            rows.append([benchmark, case, target["wording"], f"{target['value']:.3g}", verdict])
+    return table(["benchmark", "case", "target", "measured", "verdict"], rows)
 
 
 def ridge_table(entry: Entry) -> str:
-    ridge, lines = entry["extra_info"]["ridge"], []
-    for name, quartiles in ridge["quartiles"].items():
-        pairs = zip(quartiles, ridge["means"][name], strict=True)
-        lines.append([f"{name}, median / mean", *(f"{q[1]:.3g} / {m:.3g}" for q, m in pairs)])
-    return table([f"{entry['extra_info']['label']}: labels", *map(str, ridge["sizes"])], lines)
+    """Return each sampler's median and mean loss at each number of labels."""
+    info = entry["extra_info"]
+    ridge = info["ridge"]
+    rows = []
+    for sampler, quartiles in ridge["quartiles"].items():
+        row = [f"{sampler}, median / mean"]
+        for (_, median, _), mean in zip(quartiles, ridge["means"][sampler], strict=True):
+            row.append(f"{median:.3g} / {mean:.3g}")
+        rows.append(row)
+    return table([f"{info['label']}: labels", *map(str, ridge["sizes"])], rows)
 
 
-def label_tables(found: dict[str, Any]) -> Iterator[str]:
-    yield f"{found['runs']} runs on each of: {', '.join(found['tables'])}."
-    for part, title in (
-        ("losses", "loss ÷ loss with all labels"),
-        ("honesty", "gpuvol's estimates"),
-    ):
-        lines = [[name, *(f"{v:.2f}" for v in values)] for name, values in found[part].items()]
-        yield table([title, *figures.BUDGET_NAMES], lines)
+def label_tables(entries: list[Entry]) -> Iterator[str]:
+    """Yield the results of `label_value.run`, with a column for each kind of set and budget."""
+    results = {
+        entry["extra_info"]["label"]: entry["extra_info"]["label_value"] for entry in entries
+    }
+    columns = [f"{kind}: {size}" for kind in results for size in BUDGETS]
+    rows = []
+    for model, choice in product(MODELS, CHOICES):
+        errors = [mean_errors(of_kind, choice, model) for of_kind in results.values()]
+        rows.append([model, choice, *_three_decimals(np.concatenate(errors))])
+    yield "The share of the variance left unexplained, 1 − R², by the number of labels."
+    yield table(["model", "rows", *columns], rows)
+
+    for kind, of_kind in results.items():
+        yield f"{of_kind['runs']} runs on each of: {', '.join(of_kind['errors'])}."
+        rows = [[name, *_three_decimals(values)] for name, values in of_kind["checks"].items()]
+        yield table([f"gpuvol's estimates on {kind}", *map(str, BUDGETS)], rows)
 
 
-def wide_tables(found: dict[str, dict[str, list[float]]]) -> Iterator[str]:
-    names = next(iter(found.values()))
-    means = {name: np.mean([own[name] for own in found.values()], axis=0) for name in names}
-    for title, figures_of_set in ({"mean": means} | found).items():
-        lines = [[name, *(f"{v:.3f}" for v in own)] for name, own in figures_of_set.items()]
-        yield table([f"R², {title}", *(f"{size} labels" for size in WIDE_BUDGETS)], lines)
+def _three_decimals(values: Any) -> list[str]:
+    return [f"{value:.3f}" for value in values]
 
 
-def plot_for(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any] | None:
-    group, info = entries[0]["group"], entries[0]["extra_info"]
-    if group.startswith("One draw"):
+def group_tables(entries: list[Entry]) -> Iterator[str]:
+    """Yield the tables for one group of benchmarks."""
+    info = entries[0]["extra_info"]
+    if "label_value" in info:
+        yield from label_tables(entries)
+    elif "ridge" in info:
+        yield from map(ridge_table, entries)
+    else:
+        yield timings_table(entries)
+
+
+def group_plot(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any] | None:
+    """Return the file name and the figure for one group of benchmarks, if it has one."""
+    first = entries[0]
+    info = first["extra_info"]
+    if first["group"].startswith("One draw"):
         gpu = machine["GPU"].split(" (")[0]
         hardware = f"{machine['threads']} threads of {machine['CPU']}; GPU: {gpu}"
-        return f"msd-{entries[0]['params']['dtype']}.png", figures.main_comparison(
-            entries, hardware
-        )
+        return f"msd-{first['params']['dtype']}.png", figures.main_comparison(entries, hardware)
     if "label_value" in info:
-        return "label-for-label.png", figures.label_for_label(info["label_value"])
+        return "label-for-label.png", figures.label_for_label(entries)
     if "rows" in info:
         return "time-against-n.png", figures.time_against_n(entries)
-    return ("ridge-loss.png", figures.ridge_losses(entries)) if "ridge" in info else None
+    if "ridge" in info:
+        return "ridge-loss.png", figures.ridge_losses(entries)
+    return None
 
 
-def sections(run: dict[str, Any], folder: Path) -> Iterator[str]:
-    entries, machine = run["benchmarks"], run["gpuvol"]
+def paragraphs(run: dict[str, Any], folder: Path) -> Iterator[str]:
+    """Yield the report's headings and tables, and save its plots in `folder`."""
+    entries = run["benchmarks"]
+    machine = run["gpuvol"]
     yield "# gpuvol benchmarks"
-    yield table(
-        ["date", run["datetime"][:10]], [[key, str(value)] for key, value in machine.items()]
-    )
+    facts = [[key, str(value)] for key, value in machine.items()]
+    yield table(["date", run["datetime"][:10]], facts)
     yield "Each case was timed in turn with its rivals. In brackets: their time over its own."
-    yield f"## Targets\n\n{targets(entries)}"
+    yield "## Targets"
+    yield targets_table(entries)
+
     for group in dict.fromkeys(entry["group"] for entry in entries):
-        own = [entry for entry in entries if entry["group"] == group]
+        members = [entry for entry in entries if entry["group"] == group]
         yield f"## {group}"
-        if "label_value" in (info := own[0]["extra_info"]):
-            yield from label_tables(info["label_value"])
-        elif "wide_value" in info:
-            yield from wide_tables(info["wide_value"])
-        else:
-            yield from map(ridge_table, own) if "ridge" in info else [timings(own)]
-        if plot := plot_for(own, machine):
-            plot[1].savefig(folder / plot[0])
-            yield f"![{group}]({plot[0]})"
+        yield from group_tables(members)
+        plot = group_plot(members, machine)
+        if plot:
+            file_name, figure = plot
+            figure.savefig(folder / file_name)
+            yield f"![{group}]({file_name})"
+
     if run["skipped"]:
-        yield f"## Skipped\n\n{table(['case', 'reason'], list(run['skipped'].items()))}"
+        yield "## Skipped"
+        yield table(["case", "reason"], list(run["skipped"].items()))
 
 
-def write_report(path: Path) -> Path:
-    text = "\n\n".join(sections(json.loads(path.read_text(encoding="utf-8")), path.parent))
-    path.with_name("report.md").write_text(text + "\n", encoding="utf-8")
-    return path.with_name("report.md")
+def write_report(run_path: Path) -> Path:
+    """Write the report beside a saved run, and return its path."""
+    run = json.loads(run_path.read_text(encoding="utf-8"))
+    text = "\n\n".join(paragraphs(run, run_path.parent))
+    report_path = run_path.with_name("report.md")
+    report_path.write_text(text + "\n", encoding="utf-8")
+    return report_path
 
 
 if __name__ == "__main__":

@@ -7,12 +7,15 @@ import pytest
 
 import gpuvol
 from bench import datasets, label_value
+from bench.test_shapes import SHAPES, matrix
+from bench.timing import case
 from gpuvol.evaluation.generated import generated_embeddings, generated_labels
 
 
 @pytest.mark.parametrize(("refine", "limit"), [(False, 3), (True, 5)])
 def test_estimator(race, msd, refine, limit):
-    y, model = generated_labels(msd), gpuvol.VolumeRegressor(180, refine=refine)
+    y = generated_labels(msd)
+    model = gpuvol.VolumeRegressor(180, refine=refine)
     race.run(
         "VolumeRegressor(180).fit at 463,715 × 90 (generated)",
         f"refine={refine}",
@@ -24,35 +27,51 @@ def test_estimator(race, msd, refine, limit):
 
 @pytest.mark.slow
 def test_estimator_at_width(race):
-    X, model = generated_embeddings(200_000, 768, np.float32), gpuvol.VolumeRegressor(200)
-    fit = partial(model.fit, X, generated_labels(X))
+    X = generated_embeddings(200_000, 768, np.float32)
+    fit = partial(gpuvol.VolumeRegressor(200).fit, X, generated_labels(X))
     group = "VolumeRegressor(200).fit at 200,000 × 768 (generated)"
     race.run(group, "float32", fit, {"X.T @ X": lambda: X.T @ X})
-    race.at_most(3, "X.T @ X")
+    race.at_most(1.6, "X.T @ X")
     race.memory_at_most(600, fit)
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_label_for_label(race, request, quick):
-    tables = datasets.labelled_tables(request.config.getoption("--data"))
-    tables, n_runs = (tables[:2], 3) if quick else (tables, 11)
+@pytest.mark.parametrize(
+    ("name", "return_std", "limit"),
+    [
+        case("msd", False, 10, slow=False),
+        case("msd", True, 20, slow=True),
+        case("768", False, 2.5, slow=True),
+        case("768", True, 4.5, slow=True),
+    ],
+)
+def test_nonlinear_predictions(race, name, return_std, limit):
+    X = matrix(name)
+    model = gpuvol.VolumeRegressor(300, nonlinear=True, random_state=0).fit(X, generated_labels(X))
+    race.run(
+        "Nonlinear predictions from 300 labels (generated)",
+        f"{SHAPES[name].label}, return_std={return_std}",
+        partial(model.predict, X, return_std=return_std),
+        {"X.T @ X": lambda: X.T @ X},
+        most_rounds=5,
+    )
+    race.at_most(limit, "X.T @ X")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", [case("tables", slow=False), case("wide sets", slow=True)])
+def test_label_for_label(race, request, quick, kind):
+    folder = request.config.getoption("--data")
+    is_wide = kind == "wide sets"
+    sets = datasets.vector_sets(folder) if is_wide else datasets.labelled_tables(folder)
+    n_runs = 3 if is_wide else 5
+    if quick:
+        sets = sets[:2]
+        n_runs = 1
     race.run(
         "Label for label (the time is the whole experiment's)",
-        f"{len(tables)} tables",
-        lambda: race.info.update(label_value=label_value.run(tables, n_runs)),
-        most_rounds=1,
-        warm=True,
-    )
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
-def test_label_for_label_on_vectors(race, request):
-    sets = datasets.vector_sets(request.config.getoption("--data"))
-    race.run(
-        "Label for label on vectors (the time is the whole experiment's)",
-        f"{len(sets)} sets",
-        lambda: race.info.update(wide_value=label_value.run_wide(sets, 5)),
+        f"{len(sets)} {kind}",
+        lambda: race.info.update(label_value=label_value.run(sets, n_runs, vectors=is_wide)),
         most_rounds=1,
         warm=True,
     )
@@ -72,8 +91,10 @@ def test_ordering(race, msd, lam):
     [("groups", 10_000, 8), ("groups", 10_000, 100), ("strata", 1000, 1200)],
 )
 def test_constraints(race, pool_of_shape, name, count, size):
-    X, codes = pool_of_shape(10**6, 20), np.random.default_rng(0).integers(count, size=10**6)
+    X = pool_of_shape(10**6, 20)
+    codes = np.random.default_rng(0).integers(count, size=10**6)
     plain = partial(gpuvol.refined_sample, X, size, rng=0)
-    group, label = "Constraints at 1,000,000 × 20 (generated)", f"{count:,} {name}, size {size:,}"
+    group = "Constraints at 1,000,000 × 20 (generated)"
+    label = f"{count:,} {name}, size {size:,}"
     race.run(group, label, partial(plain, **{name: codes}), {"plain": plain}, most_rounds=5)
     race.at_most(3, "plain")

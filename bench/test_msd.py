@@ -1,16 +1,15 @@
 """The main comparison: one draw of 90 rows from a generated 463,715 × 90 matrix."""
 
-import tracemalloc
-from time import perf_counter
-
 import numpy as np
 import pytest
 
 import gpuvol
 from bench import baselines
+from bench.timing import peak_bytes_of, seconds_of
 from gpuvol.evaluation.generated import MSD_SHAPE
 
-FLOOR, LEVERAGE = "X.T @ X", "NumPy leverage sampling"
+FLOOR = "X.T @ X"  # Every method needs this product, so its time is the yardstick.
+LEVERAGE = "NumPy leverage sampling"
 SIZE = MSD_SHAPE[1]
 DTYPES = ["float64", "float32"]
 RNG = np.random.default_rng(0)
@@ -50,12 +49,9 @@ def test_batched_against_sequential(race, msd, dtype):
 def test_gpu(cupy, finished, race, msd, dtype, method, lam, source):
     X = msd.astype(dtype, copy=False)
     on_device = cupy.asarray(X)
-    draw = finished(
-        drawing(on_device if source == "device" else X, lam=lam, method=method, backend="cupy")
-    )
-    start = perf_counter()
-    draw()
-    race.info["note"] = f"warm-up call {perf_counter() - start:.2f} s"
+    pool = on_device if source == "device" else X
+    draw = finished(drawing(pool, lam=lam, method=method, backend="cupy"))
+    race.info["note"] = f"warm-up call {seconds_of(draw):.2f} s"
     rivals = {
         FLOOR: lambda: X.T @ X,
         "X.T @ X on the GPU": finished(lambda: on_device.T @ on_device),
@@ -69,7 +65,8 @@ def test_gpu(cupy, finished, race, msd, dtype, method, lam, source):
 @pytest.mark.filterwarnings("ignore")
 def test_dppy(race, msd):
     sampler = pytest.importorskip("dppy.exact_sampling").proj_dpp_sampler_eig
-    orthonormal, draw = np.linalg.qr(msd)[0], drawing(msd)
+    orthonormal, _ = np.linalg.qr(msd)
+    draw = drawing(msd)
     draw()
     rivals = {"DPPy": lambda: sampler(orthonormal, mode="GS")}
     race.run(
@@ -85,13 +82,15 @@ def test_dppy(race, msd):
 
 def test_further_draws(race, msd):
     sampler = gpuvol.VolumeSampler(msd)
-    rivals = {FLOOR: lambda: msd.T @ msd}
+    rivals = {
+        FLOOR: lambda: msd.T @ msd,
+        "150 calls of one draw": lambda: [sampler.sample(SIZE, rng=RNG) for _ in range(150)],
+    }
     seconds = race.run(
         "A prepared sampler, λ = 0 (generated)",
         "150 draws in one call",
         lambda: sampler.sample(SIZE, n_draws=150, rng=RNG),
-        rivals
-        | {"150 calls of one draw": lambda: [sampler.sample(SIZE, rng=RNG) for _ in range(150)]},
+        rivals,
     )
     per_floor = 150 * race.info["rivals"][FLOOR] / seconds
     race.target(f"draws in the time of {FLOOR} ≥ 150", per_floor, per_floor >= 150)
@@ -101,13 +100,11 @@ def test_further_draws(race, msd):
 @pytest.mark.parametrize("times", [1, pytest.param(10, marks=pytest.mark.slow)])
 def test_growth(race, msd, pool_of_shape, lam, times):
     X = msd if times == 1 else pool_of_shape(times * len(msd), SIZE)
-    draw, rivals = drawing(X, lam=lam), {"a tenth of the rows": drawing(X[: len(X) // 10], lam=lam)}
+    draw = drawing(X, lam=lam)
+    rivals = {"a tenth of the rows": drawing(X[: len(X) // 10], lam=lam)}
     race.run(
         "Growth with n (generated)", f"{len(X):,} × 90, λ = {lam}", draw, rivals, most_rounds=5
     )
     race.at_most(12, "a tenth of the rows")
-    tracemalloc.start()  # the kernels allocate nothing, so this sees everything
-    draw()
-    share = tracemalloc.get_traced_memory()[1] / X.nbytes
-    tracemalloc.stop()
+    share = peak_bytes_of(draw) / X.nbytes
     race.target("extra peak memory ÷ X ≤ 0.25", share, share <= 0.25)

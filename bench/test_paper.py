@@ -1,26 +1,34 @@
 """The experiments of Dereziński and Warmuth's paper."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import gpuvol
 from bench import baselines, datasets, ridge_experiment
+from bench.timing import case
 
-MOST_REGVOL_WORK = 4e10  # n² d
+MOST_REGVOL_WORK = 4e10  # RegVol costs n²d, and is left out above this.
+ROW_COUNTS = (1000, 2000, 5000, 10_000, 20_000, 100_000, 463_715)
 
 
-def slow_after_the_first(first, *others):
-    return [first, *(pytest.param(other, marks=pytest.mark.slow) for other in others)]
+def data_sets(*names):
+    return [case(name, slow=name != "abalone") for name in names]
 
 
 def jobs(X):
-    rng, (n, d) = np.random.default_rng(0), X.shape
-    methods = ["fastregvol", "sequential", "forward", *["regvol"] * (n * n * d <= MOST_REGVOL_WORK)]
-    draws = {m: lambda m=m: gpuvol.volume_sample(X, d, method=m, rng=rng) for m in methods}
-    return draws | {"NumPy leverage sampling": lambda: baselines.leverage_sample(X, d, rng)}
+    """Return a job for each way to draw d rows."""
+    n, d = X.shape
+    rng = np.random.default_rng(0)
+    methods = ["fastregvol", "sequential", "forward"]
+    if n * n * d <= MOST_REGVOL_WORK:
+        methods.append("regvol")
+    draws = {name: partial(gpuvol.volume_sample, X, d, method=name, rng=rng) for name in methods}
+    return draws | {"NumPy leverage sampling": partial(baselines.leverage_sample, X, d, rng)}
 
 
-@pytest.mark.parametrize("name", slow_after_the_first(*datasets.SHAPES))
+@pytest.mark.parametrize("name", data_sets(*datasets.SHAPES))
 def test_run_time(race, dataset, name):
     data = dataset(name)
     rivals = jobs(data.X)
@@ -33,13 +41,7 @@ def test_run_time(race, dataset, name):
     )
 
 
-@pytest.mark.parametrize(
-    "n",
-    [
-        pytest.param(n, marks=[pytest.mark.slow] * (n > 2000))
-        for n in (1000, 2000, 5000, 10_000, 20_000, 100_000, 463_715)
-    ],
-)
+@pytest.mark.parametrize("n", [case(n, slow=n > 2000) for n in ROW_COUNTS])
 def test_time_against_n(race, dataset, n):
     data = dataset("MSD")
     rivals = jobs(data.X[:n])
@@ -53,9 +55,11 @@ def test_time_against_n(race, dataset, n):
     )
 
 
-@pytest.mark.parametrize("name", slow_after_the_first(*datasets.SHAPES, "MSD slice"))
+@pytest.mark.parametrize("name", data_sets(*datasets.SHAPES, "MSD slice"))
 def test_ridge_loss(race, dataset, quick, name):
-    data = dataset(name) or pytest.skip(f"no file of the {name} in the data folder")
+    data = dataset(name)
+    if data is None:
+        pytest.skip(f"no file of the {name} in the data folder")
     n_runs = 20 if quick or data.X.shape[1] > 20 else 100
     race.run(
         "Ridge loss against sample size (the time is the whole experiment's)",

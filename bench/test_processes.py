@@ -10,48 +10,79 @@ import pandas as pd
 import pytest
 
 GROUP = "Whole processes"
+LATER = "later runs"
 
 
 def python(*arguments, **environment):
+    """Return a job that runs Python with these arguments and environment variables."""
     command = [sys.executable, *map(str, arguments)]
     return lambda: subprocess.run(
         command, env=os.environ | environment, check=True, capture_output=True
     )
 
 
-def under(race, limit):
+def seconds_at_most(race, limit):
     race.target(f"seconds ≤ {limit:g}", race.seconds, race.seconds <= limit)
 
 
 def test_help(race):
     race.run(GROUP, "gpuvol --help", python("-m", "gpuvol", "--help"))
-    under(race, 0.5)
+    seconds_at_most(race, 0.5)
 
 
-def first_draw(path, options):
-    return f"import gpuvol, numpy; gpuvol.volume_sample(numpy.load({str(path)!r}), {options})"
+def drawing(X, folder, options):
+    """Save X, and return the arguments of a Python that loads it and draws from it."""
+    path = folder / "X.npy"
+    np.save(path, X)
+    code = f"import gpuvol, numpy; gpuvol.volume_sample(numpy.load({str(path)!r}), {options})"
+    return ["-c", code]
+
+
+def race_first_run(race, label, arguments, tmp_path, *, at_most):
+    """Time a process with an empty cache of compiled code, against the same with a full one."""
+    later_run = python(*arguments, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    later_run()
+
+    def first_run():
+        with tempfile.TemporaryDirectory() as empty:
+            python(*arguments, NUMBA_CACHE_DIR=empty)()
+
+    race.run(GROUP, label, first_run, {LATER: later_run}, most_rounds=3, warm=True)
+    race.at_most(at_most, LATER)
+
+
+@pytest.mark.parametrize("command", ["select", pytest.param("fit", marks=pytest.mark.slow)])
+def test_first_command(race, pool_of_shape, tmp_path, command):
+    """The pool has the shape of California's housing table, once that is encoded."""
+    X = pool_of_shape(20_640, 12)
+    noise = np.random.default_rng(0).normal(size=len(X))
+    table = pd.DataFrame(X).add_prefix("x").assign(y=X.sum(axis=1) + noise)
+    pool = tmp_path / "pool.csv"
+    labels = tmp_path / "labels.csv"
+    table.round(4).to_csv(pool, index=False)
+
+    arguments = ["-m", "gpuvol", "select", pool, "--size", 60, "--target", "y"]
+    if command == "fit":
+        python(*arguments, "-o", labels)()
+        arguments = ["-m", "gpuvol", "fit", pool, labels, "--target", "y"]
+    label = f"first `{command}` ever, 20,640 × 13 (generated)"
+    race_first_run(race, label, arguments, tmp_path, at_most=1.5)
 
 
 @pytest.mark.parametrize("lam", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_new_process(race, dataset, tmp_path, lam):
+def test_first_small_draw(race, dataset, tmp_path, lam):
     data = dataset("abalone")
-    np.save(tmp_path / "X.npy", data.X)
-    job = python("-c", first_draw(tmp_path / "X.npy", f"16, lam={lam}"))
-    race.run(GROUP, f"import and draw from {data.title}, λ = {lam}", job, most_rounds=5)
-    under(race, 2)
+    arguments = drawing(data.X, tmp_path, f"16, lam={lam}")
+    label = f"first draw ever from {data.title}, λ = {lam}"
+    race_first_run(race, label, arguments, tmp_path, at_most=1.5)
+    seconds_at_most(race, 2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", ["8", "4, lam=1, method='fastregvol'"])
-def test_first_call_ever(race, dataset, tmp_path, options):
-    np.save(tmp_path / "X.npy", dataset("abalone").X)
-
-    def job():
-        with tempfile.TemporaryDirectory() as empty:
-            python("-c", first_draw(tmp_path / "X.npy", options), NUMBA_CACHE_DIR=empty)()
-
-    race.run(GROUP, f"first call ever, size {options}", job, most_rounds=2, warm=True)
-    under(race, 20)
+def test_first_large_draw(race, msd, tmp_path):
+    arguments = drawing(msd, tmp_path, "90, lam=1")
+    label = "first draw ever from 463,715 × 90 (generated), λ = 1"
+    race_first_run(race, label, arguments, tmp_path, at_most=4)
 
 
 @pytest.mark.slow

@@ -1,4 +1,7 @@
-"""RegVol, and its h-update alone."""
+"""RegVol, and its h-update alone.
+
+After each removal, h −= (X v)² updates every row's weight. A *fused* kernel does it in one pass.
+"""
 
 import numpy as np
 import pytest
@@ -6,16 +9,20 @@ import pytest
 import gpuvol
 from bench import baselines
 from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.runtime.threads import own_threads
+from gpuvol.runtime.threads import managed_threads
 
 GROUP = "The h-update at 463,715 × 90 (generated)"
-FUSED_ONE, PRODUCT, UNFUSED = "fused, 1 draw", "X @ v", "h -= (X @ v)**2"
+FUSED_ONE = "fused, 1 draw"
+PRODUCT = "X @ v"
+UNFUSED = "h -= (X @ v)**2"
 
 
 @pytest.mark.slow
 def test_against_numpy(race, dataset):
-    data, rng = dataset("cadata"), np.random.default_rng(0)
-    X, size = data.X, data.X.shape[1]
+    data = dataset("cadata")
+    X = data.X
+    size = X.shape[1]
+    rng = np.random.default_rng(0)
     gpuvol.volume_sample(X[:1000], size, method="regvol", rng=rng)
     race.run(
         "RegVol",
@@ -29,6 +36,7 @@ def test_against_numpy(race, dataset):
 
 
 def in_mid_draw(block, X, n_draws):
+    """Return RegVol's state just after its first removal, with an update of h to make."""
     root = np.triu(np.linalg.inv(np.linalg.cholesky(X.T @ X).T))
     removals = block.removals(np.ones(len(X), dtype=bool), np.arange(n_draws), None)
     removals.restart(np.array([root] * n_draws))
@@ -44,22 +52,24 @@ def unfused(X, v, h):
 
 
 def operands(X, n_draws):
+    """Return a v and an h, with a column for each draw if there are several."""
     shape = () if n_draws == 1 else (n_draws,)
     return np.full((X.shape[1], *shape), 1e-9), np.ones((len(X), *shape))
 
 
 def note_bandwidth(race, X, n_draws):
-    race.info["note"] = f"{(X.nbytes + 16 * len(X) * n_draws) / race.seconds / 1e9:.1f} GB/s"
+    bytes_of_h = 2 * 8 * len(X) * n_draws  # Each float64 is read and written.
+    race.info["note"] = f"{(X.nbytes + bytes_of_h) / race.seconds / 1e9:.1f} GB/s"
 
 
 @pytest.mark.parametrize("n_draws", [1, 32])
 def test_h_update(race, msd, n_draws):
     def fused(count):
-        with own_threads():
+        with managed_threads():
             removals = in_mid_draw(CpuBlock(msd), msd, count)
 
         def update():
-            with own_threads():
+            with managed_threads():
                 removals.downdate()
 
         return update

@@ -1,6 +1,7 @@
 """One draw from raw X beside ``X.T @ X``, from MSD's width to embeddings and sparse rows."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -8,16 +9,24 @@ import scipy.sparse
 
 import gpuvol
 from bench.replay import Recording
+from bench.timing import case
 from gpuvol.evaluation.generated import MSD_SHAPE, generated_embeddings, generated_pool
 
-FLOOR = "X.T @ X"
-# The label, the size at λ = 1, and the targets at λ = 0 and λ = 1.
+FLOOR = "X.T @ X"  # Every method needs this product, so its time is the yardstick.
+
+
+class Shape(NamedTuple):
+    label: str
+    sizes: tuple[int, int]  # These are indexed by λ, which is 0 or 1.
+    targets: tuple[float, float]  # So are these, which are multiples of the time of X.T @ X.
+
+
 SHAPES = {
-    "msd": ("463,715 × 90, float64", 90, (1.0, 1.3)),
-    "512": ("100,000 × 512, float64", 200, (1.8, 3.5)),
-    "768": ("200,000 × 768, float32", 200, (3, 5.5)),
-    "1536": ("10,000 × 1,536, float32", 200, (8, 15)),
-    "csr": ("1,000,000 × 200, CSR with 2% non-zero", 400, (1, 2)),
+    "msd": Shape("463,715 × 90, float64", sizes=(90, 90), targets=(1.0, 1.3)),
+    "512": Shape("100,000 × 512, float64", sizes=(512, 200), targets=(1.8, 3.0)),
+    "768": Shape("200,000 × 768, float32", sizes=(768, 200), targets=(3, 4.0)),
+    "1536": Shape("10,000 × 1,536, float32", sizes=(1536, 200), targets=(8, 12)),
+    "csr": Shape("1,000,000 × 200, CSR with 2% non-zero", sizes=(400, 400), targets=(1, 2)),
 }
 
 
@@ -32,14 +41,16 @@ def matrix(name):
 
 
 def cases(*names):
-    return [pytest.param(name, marks=[pytest.mark.slow] * (name != "msd")) for name in names]
+    return [case(name, slow=name != "msd") for name in names]
 
 
 @pytest.mark.parametrize("lam", [0, 1])
 @pytest.mark.parametrize("name", cases(*SHAPES))
 def test_shape(race, name, lam):
-    X, rng, (label, size, targets) = matrix(name), np.random.default_rng(0), SHAPES[name]
-    size = size if lam else 400 if name == "csr" else X.shape[1]
+    X = matrix(name)
+    rng = np.random.default_rng(0)
+    label, sizes, targets = SHAPES[name]
+    size = sizes[lam]
 
     def draw():
         return gpuvol.volume_sample(X, size, lam=lam, rng=rng)
@@ -53,10 +64,11 @@ def test_shape(race, name, lam):
 
 @pytest.mark.parametrize("name", cases("msd", "768"))
 def test_host_share(race, name):
-    X, (label, size, _) = matrix(name), SHAPES[name]
-    recording = Recording(X, size, 1.0)
+    X = matrix(name)
+    label, sizes, _ = SHAPES[name]
+    recording = Recording(X, sizes[1], lam=1.0)
     assert np.array_equal(recording.replay(), recording.rows)
     group = "The host's share of a GPU draw, replayed with no GPU (generated)"
     race.run(group, f"{label}, λ = 1", recording.replay, {FLOOR: lambda: X.T @ X})
     race.info["note"] = f"{len(recording.calls):,} calls of the backend"
-    race.at_most(0.12 if name == "msd" else 0.5, FLOOR)
+    race.at_most(0.12 if name == "msd" else 0.2, FLOOR)
