@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip --quiet
+INSTALL = $(PIP) install $(PIP_FLAGS) --editable
 IS_QUICK := $(filter-out 0,$(QUICK))
 
 # The CUDA extra that suits this machine, if any does. CUDA 13 needs its own driver, and GPUs of
@@ -20,15 +21,19 @@ endif
 CUPY := $(if $(GPU),$(VENV)/.cupy-$(GPU))
 CUPY_FOR_TESTS := $(or $(CUPY),$(wildcard $(VENV)/.cupy-*),$(VENV)/.cupy-nvrtc)
 
-.PHONY: demo test test-lowest lint bench compare
+.PHONY: demo test test-lowest lint docs bench compare
 
 demo: $(VENV)/.has-base $(CUPY)
 	$(BIN)/gpuvol demo
 
-# QUICK=1 leaves out the slow tests.
-PYTEST := pytest -n auto --maxprocesses 8 $(if $(IS_QUICK),-m "not slow")
+# QUICK=1 leaves out the slow tests. With worksteal the workers start far apart in the suite, so
+# they seldom compile the same kernel at once, and an idle one takes over another's queue.
+PYTEST := pytest -n auto --maxprocesses 8 --dist worksteal $(if $(IS_QUICK),-m "not slow")
+
+# The tests import few of the modules that pip would compile, so Python compiles and keeps those.
+test: PIP_FLAGS := --no-compile
 test: $(VENV)/.has-test $(CUPY_FOR_TESTS)
-	$(BIN)/$(PYTEST)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/$(PYTEST)
 
 # The tests on the oldest versions that pyproject.toml allows, in a venv of their own.
 test-lowest:
@@ -43,6 +48,11 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Any warning fails it, as does a link to a page or heading that is not there.
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "open build/docs/index.html"
 
 # QUICK=1 leaves out the slow cases, DATA names a folder of real data sets, ONLY is pytest's -k.
 OUT ?= bench/results/$(shell date +%Y%m%d-%H%M%S)
@@ -59,12 +69,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(PIP) install --editable ".$(if $(filter-out base,$*),[$*])"
+	$(INSTALL) ".$(if $(filter-out base,$*),[$*])"
 	touch $@
 
 # CuPy's builds share their files, so any other goes first.
 $(VENV)/.cupy-%: pyproject.toml | $(BIN)/python
 	rm -f $(VENV)/.cupy-*
 	$(PIP) --quiet uninstall --yes cupy-cuda12x cupy-cuda13x nvidia-cuda-nvrtc nvidia-cuda-nvrtc-cu12
-	$(PIP) install --editable ".[$*]"
+	$(INSTALL) ".[$*]"
 	touch $@
