@@ -86,6 +86,8 @@ def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
 
 
 def _open(arguments: Namespace, journal: Journal) -> Campaign:
+    if arguments.backend == "cupy":
+        journal.note("--backend cupy has no effect here, as `gpuvol fit` always runs on the CPU")
     options = CampaignOptions(
         group=arguments.group,
         use_pool_labels=not arguments.ignore_pool_labels,

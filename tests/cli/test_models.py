@@ -189,3 +189,11 @@ def test_a_bad_model_file_is_named(gpuvol_cli, old, new, message):
     fit(gpuvol_cli, Y[:20], "--save model.json")
     Path("model.json").write_text(Path("model.json").read_text().replace(old, new))
     gpuvol_cli("predict model.json pool.csv", fails=message)
+
+
+def test_fit_says_that_it_does_not_use_a_gpu(gpuvol_cli):
+    usual, said = fit(gpuvol_cli, Y[:30])
+    assert "--backend" not in said
+    report, said = fit(gpuvol_cli, Y[:30], "--backend cupy")
+    assert "--backend cupy has no effect" in said
+    assert report["predictions"] == usual["predictions"]
