@@ -93,7 +93,7 @@ def read_target_column(
 
 
 def _note_mixed_signs(table: PoolTable, name: str, form: Form, journal: Journal) -> None:
-    """Look in every piece, wholly labelled ones too, for mixed currencies and % signs."""
+    """Look in every piece, wholly labelled ones too, for mixed currencies, prefixes and %."""
     for whole_piece in table.pieces():
         piece, _ = without_bounds(whole_piece, name)
         columns = Columns(piece)

@@ -112,6 +112,22 @@ def test_quantities(cells, expected):
     assert_allclose(read(cells)[1], expected)
 
 
+@pytest.mark.parametrize(
+    ("cells", "remark"),
+    [
+        (["2 MPa", "3 MPa", "5 mPa"], "mixes mPa and MPa"),
+        (["2mWh", "3 mWh", "5 MWh."], "mixes mWh and MWh"),
+        (["2 MeV", "3 meV", "5 MeV"], "mixes meV and MeV"),
+        (["2 MPa", "3 mpa", "5 MPa"], None),
+        (["2 miles", "3 Miles", "5 MILES"], None),
+    ],
+)
+def test_milli_beside_mega_is_not_merged_in_silence(cells, remark):
+    design, values = read(cells)
+    assert_allclose(values, [2, 3, 5])
+    assert re.findall(r"mixes \w+ and \w+", " ".join(design.notes)) == ([remark] if remark else [])
+
+
 def test_a_unit_is_kept_for_other_tables():
     design = read(["1 kg", "3 kg"])[0]
     assert_allclose(design.transform(pd.DataFrame({"x": ["3000 g"]})), design.X[1:])

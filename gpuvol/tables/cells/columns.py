@@ -172,7 +172,7 @@ class Columns:
         return rows[~are_blank]
 
     def query_signs(self, name: str, values: Floats) -> list[str]:
-        """Return remarks on mixed currencies and % signs. Raise if a % sign upsets the scale."""
+        """Remark on mixed currencies, prefixes and % signs. Raise if a % sign upsets the scale."""
         if name not in self._not_plain:
             return []
         cells = as_text(self.table[name])
@@ -180,6 +180,11 @@ class Columns:
         currencies = quantities.currencies_in(cells)
         if len(currencies) > 1:
             remarks.append(f"mixes {' and '.join(currencies)}, which were not converted")
+        for symbol in quantities.milli_and_mega_in(cells):
+            remarks.append(
+                f"mixes m{symbol} and M{symbol}, which were read as the same unit; "
+                "if they are milli and mega, convert one to the other"
+            )
         mixed = numbers.find_mixed_percentages(cells, values)
         if mixed is not None:
             row = mixed.example_row

@@ -21,6 +21,9 @@ _QUANTITY = (  # Arrow allows only named groups to capture
     r"^(?P<number>[-+−]? ?[\d.,]*\d(?:[ '’]\d{3}[\d.,]*)*) ?"
     r"(?P<unit>(?:[\pL°%][\pL°%/.]*[23]?(?: ?[\pL/.]+[23]?)?)?)$"
 )
+# A symbol of three letters or more that starts with m or M, such as mPa or MeV. Its later capital
+# tells it from a word, such as Miles.
+_MILLI_OR_MEGA = r"\d\s*(?P<unit>[mM](?:\p{Lu}\pL+|\p{Ll}+\p{Lu}\pL*))"
 
 _MAGNITUDES: dict[str, float] = {
     "": 1,
@@ -76,6 +79,19 @@ def currencies_in(cells: Cells) -> list[str]:
     marked = cells.filter(pc.match_substring_regex(cells, _CURRENCY))
     currencies = (*numbers.CURRENCIES, *_CURRENCY_CODES)
     return [name for name in currencies if pc.any(pc.match_substring(marked, name)).as_py()]
+
+
+def milli_and_mega_in(cells: Cells) -> list[str]:
+    """Return the symbols, such as Pa, that have m before them in some cells and M in others.
+
+    Those are read as one unit. They may be a slip of the shift key, or differ by a factor of 10⁹.
+    """
+    marked = cells.filter(pc.match_substring_regex(cells, _MILLI_OR_MEGA))
+    written_units = pc.struct_field(pc.extract_regex(marked, _MILLI_OR_MEGA), "unit")
+    units = pc.unique(written_units).to_pylist()
+    milli = {unit[1:] for unit in units if unit.startswith("m")}
+    mega = {unit[1:] for unit in units if unit.startswith("M")}
+    return sorted(milli & mega)
 
 
 def conversion_factor(unit: str | None, column_unit: str) -> float:
