@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -91,6 +92,14 @@ def test_dask_reads_each_chunk_once_for_predictions_and_spreads():
     rows = da.from_array(X, chunks=(300, 5)).map_blocks(read, meta=X[:0])
     assert_allclose(model.predict(rows, return_std=True), model.predict(X, return_std=True))
     assert reads == [300] * 3
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_chunk_on_the_gpu_may_be_empty(cupy, name):
+    model = fitted(name)
+    rows = da.from_array(X, chunks=((400, 0, 500), 5)).map_blocks(cupy.asarray, meta=X[:0])
+    with dask.config.set(scheduler="synchronous"):
+        assert_allclose(all_results(model, rows), all_results(model, X))
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])

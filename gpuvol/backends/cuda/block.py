@@ -133,6 +133,8 @@ class CudaBlock:
         with on_device(self.device):
             function = math.put(function)
             results = [function(piece, math) for _, piece in float64_pieces(X, copies=copies)]
+            if not results:  # A block with no rows, such as a filtered Dask chunk, has no pieces.
+                results = [function(cupy.empty((0, X.n_columns), dtype=np.float64), math)]
             return cupy.concatenate(results, axis=0).get()
 
     def gram(self, basis: Floats | None) -> Floats:
