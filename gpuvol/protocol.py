@@ -310,5 +310,9 @@ class Removals(Protocol):
         A step's number only selects its random numbers, so none may be used twice.
         """
 
-    def survivors(self) -> Positions:
-        """Return the rows alive in each draw, sorted, as (n_draws, n_alive)."""
+    def survivors(self, n_alive: int) -> Positions:
+        """Return the rows alive in each draw, sorted, as (n_draws, n_alive).
+
+        Raise RuntimeError if a draw has more. Its h add up to 1 or more at every removal, so it
+        finds no row to remove only if the arithmetic has failed.
+        """

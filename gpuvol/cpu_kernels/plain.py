@@ -77,7 +77,7 @@ class PlainRemovals:
         for next_attempt in count(1):
             running_sum = h.cumsum()
             if not running_sum[-1] > 0:
-                return  # The caller later finds too many rows alive.
+                return  # `survivors` later finds too many rows alive.
             row = running_sum.searchsorted(share * running_sum[-1], side="right")
             h[row] = 0
             # The stored h may have drifted above zero for a row that must stay. So the chosen
@@ -93,6 +93,13 @@ class PlainRemovals:
         h -= np.square(X.dot(v))
         dger(1.0, v, v, a=Z.T, overwrite_a=True)  # This adds v vᵀ to Z, with no temporary.
 
-    def survivors(self) -> Positions:
-        _, rows = np.nonzero(self._alive)
-        return rows.reshape(len(self._keys), -1)
+    def survivors(self, n_alive: int) -> Positions:
+        return rows_alive(self._alive, n_alive)
+
+
+def rows_alive(alive: Mask, n_alive: int) -> Positions:
+    """Turn an (n_draws, n) mask into (n_draws, n_alive) indices, unless a removal has failed."""
+    if np.any(alive.sum(axis=1) != n_alive):
+        raise RuntimeError("RegVol found no row that it could remove; try method='sequential'")
+    _, rows = np.nonzero(alive)
+    return rows.reshape(len(alive), n_alive)

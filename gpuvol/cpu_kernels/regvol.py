@@ -21,6 +21,7 @@ import numpy as np
 from gpuvol.cpu_kernels.clocks import H_MIN, uniform
 from gpuvol.cpu_kernels.dense import Matrix
 from gpuvol.cpu_kernels.panels import aligned_zeros, padded_width
+from gpuvol.cpu_kernels.plain import rows_alive
 from gpuvol.cpu_kernels.row_source import (
     FLOAT64,
     Source,
@@ -104,7 +105,7 @@ def pick(source: Source, basis: Floats, draws: Draws, draw: int, step: int, work
     """Remove row i from one draw with probability ∝ hᵢ, set v = Z xᵢ / √hᵢ, and add v vᵀ to Z.
 
     One thread does this alone, with its own `work`, and touches no other draw. If no row can be
-    removed it returns, and the caller later finds too many alive.
+    removed it returns, and `survivors` later finds too many alive.
     """
     h = draws.h[draw]
     sums = draws.sums[draw]
@@ -323,6 +324,5 @@ class CpuRemovals:
         """Return a `work` panel: a segment's rows for `downdate`, or three lines for `pick`."""
         return aligned_zeros(self._segment_height, padded_width(self._n_columns))
 
-    def survivors(self) -> Positions:
-        _, rows = np.nonzero(self._alive)
-        return self._positions[rows].reshape(len(self._keys), -1)
+    def survivors(self, n_alive: int) -> Positions:
+        return self._positions[rows_alive(self._alive, n_alive)]

@@ -100,10 +100,7 @@ def _draw(
             report(progress_per_step * len(steps[span]))
         n_alive = n_left
 
-    survivors = removals.survivors()
-    if survivors.shape[1] > n_alive:
-        # The h add up to 1 or more at every removal, so this means that the arithmetic failed.
-        raise RuntimeError("RegVol found no row that it could remove; try method='sequential'")
+    survivors = removals.survivors(n_alive)
     if n_alive == size:
         return survivors
     values = coordinates.convert(block.take(survivors.ravel()))

@@ -37,7 +37,7 @@ def survivors(block):
     removals = block.removals(np.arange(len(X)) > 0, np.array([5, 6]), FACTOR)
     removals.restart(np.array([np.eye(8)] * 2))
     removals.remove(range(50))
-    return removals.survivors()
+    return removals.survivors(len(X) - 51)
 
 
 READINGS = {

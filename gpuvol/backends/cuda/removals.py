@@ -20,7 +20,6 @@ class CudaRemovals:
         self._X = X
         self._basis = basis
         self._n_draws = len(keys)
-        self._n_alive = int(np.count_nonzero(alive))  # in each draw
         self._order = X.n_columns if basis is None else basis.shape[1]
         with on_device(X.device):
             self._keys = upload(keys)
@@ -59,20 +58,17 @@ class CudaRemovals:
             for step in steps:
                 launch.pick(self._X, self._device_basis, self._state, step)
                 self.downdate()
-        self._n_alive -= len(steps)
 
     def downdate(self) -> None:
         """Update h for the last row picked. This is public so that a benchmark can time it."""
         launch.downdate(self._X, self._state.v, self._state.h, self._state.tile_sums)
 
-    def survivors(self) -> Positions:
+    def survivors(self, n_alive: int) -> Positions:
         alive = to_host(self._alive)
-        # The weights add up to at least n_alive − order, which is 1 or more at every removal. So
-        # `pick` finds no row only if its arithmetic has failed.
-        if np.any(alive.sum(axis=1) != self._n_alive):
+        if np.any(alive.sum(axis=1) != n_alive):
             raise RuntimeError(
                 f"RegVol found no row that it could remove on GPU {self._X.device}; "
                 "use backend='numpy', and report what `gpuvol info --check` prints"
             )
         _, rows = np.nonzero(alive)
-        return rows.reshape(self._n_draws, self._n_alive)
+        return rows.reshape(self._n_draws, n_alive)

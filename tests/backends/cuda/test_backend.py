@@ -381,4 +381,4 @@ def test_a_removal_that_finds_no_row_is_an_error(cupy):
     removals.restart(np.array([right_root, np.nan * right_root]))
     removals.remove(range(2))
     with pytest.raises(RuntimeError, match="no row that it could remove"):
-        removals.survivors()
+        removals.survivors(len(X) - 2)
