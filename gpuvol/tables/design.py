@@ -211,14 +211,15 @@ def build_design(table: Table, options: EncodingOptions) -> Design:
             if decision.encoder is not None:
                 encoders.append(decision.encoder)
                 parsed_columns.append(parsed)
-        notes = describe(table.source, decisions, options.missing)
-        X = encode(encoders, parsed_columns, table.n_rows)
 
+    notes = describe(table.source, decisions, options.missing)
     n_blanks = count_blanks(decisions)
     has_blanks = any(encoder.column in n_blanks for encoder in encoders)
     if options.missing == "drop" and has_blanks:
         design = _build_without_blanks(table, options, encoders, parsed_columns)
         return replace(design, notes=notes, _n_blanks=n_blanks)
+    with managed_threads():
+        X = encode(encoders, parsed_columns, table.n_rows)
     return Design(X=X, notes=notes, _encoders=tuple(encoders), _n_blanks=n_blanks)
 
 

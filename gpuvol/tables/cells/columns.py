@@ -83,6 +83,8 @@ class Columns:
         if name not in self._not_plain:
             return False
         cells = as_text(self.table[name])
+        if not pc.any(pc.match_substring(cells, "%")).as_py():  # This is far quicker than a regex.
+            return False
         nonzero = cells.filter(pc.match_substring_regex(cells, "[1-9]"))
         has_sign = pc.match_substring(nonzero, "%")
         if not pc.any(has_sign).as_py():
@@ -250,9 +252,12 @@ class Columns:
 
     def _is_blank_text(self, texts: Cells) -> Mask:
         """Return which texts are blank, or a number such as -999 that stands for a blank."""
+        is_blank_word = is_blank(texts, self._blanks)
+        blank_numbers = self.table.spelling.blank_numbers
+        if not blank_numbers:
+            return is_blank_word
         by_either_mark = [numbers.parse(texts, mark) for mark in ".,"]
-        is_blank_number = np.isin(by_either_mark, self.table.spelling.blank_numbers).any(axis=0)
-        return is_blank(texts, self._blanks) | is_blank_number
+        return is_blank_word | np.isin(by_either_mark, blank_numbers).any(axis=0)
 
     def _read_vectors(self, name: str, width: int, advice: str) -> NDArray[Any]:
         """Return a column of vectors as an (n, width) array, with rows of NaN for blanks."""
