@@ -69,9 +69,7 @@ def leverage_sample(
     >>> gpuvol.fit_subset(X, rows, X[rows] @ [2, -1], weights=weights).round(6)
     array([ 2., -1.])
     """
-    result, warnings = _weighted_draws(X, size, exclude, n_draws, rng, backend, spanning=False)
-    warn_caller(warnings)
-    return result
+    return _weighted_draws(X, size, exclude, n_draws, rng, backend, spanning=False)
 
 
 def leveraged_volume_sample(
@@ -105,15 +103,13 @@ def leveraged_volume_sample(
     >>> rows.shape, weights.shape
     ((10,), (10,))
     """
-    result, warnings = _weighted_draws(X, size, exclude, n_draws, rng, backend, spanning=True)
-    warn_caller(warnings)
-    return result
+    return _weighted_draws(X, size, exclude, n_draws, rng, backend, spanning=True)
 
 
 def _weighted_draws(
     X: Any, size: Any, exclude: Any, n_draws: Any, rng: Any, backend: str, *, spanning: bool
-) -> tuple[tuple[Any, Any], list[str]]:
-    """Return rows and weights, and any warnings. With `spanning`, d rows are drawn by volume."""
+) -> tuple[Any, Any]:
+    """Return rows and weights. With `spanning`, d rows are drawn by volume."""
     size = checks.count(size, "size")
     rng = checks.generator(rng)
     count = checks.draw_count(n_draws, size, bytes_each=64)
@@ -129,8 +125,8 @@ def _weighted_draws(
     if n_draws is None:
         rows = rows[0]
         weights = weights[0]
-    result = matrix.deliver(plan.problem.to_caller_positions(rows)), matrix.deliver(weights)
-    return result, dependence_warnings(plan.problem, prepared.rank)
+    warn_caller(dependence_warnings(plan.problem, prepared.rank))
+    return matrix.deliver(plan.problem.to_caller_positions(rows)), matrix.deliver(weights)
 
 
 def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> float:

@@ -70,10 +70,10 @@ def posterior_over_models(log_evidences: Sequence[float]) -> Floats:
     return np.exp(np.array(log_evidences) - np.logaddexp.reduce(log_evidences))
 
 
-def nonzero_eigenpairs(gram: Floats) -> tuple[Floats, Floats]:
+def nonzero_eigenpairs(gram: Floats, tolerance: float = _RANK_TOLERANCE) -> tuple[Floats, Floats]:
     """Return eigenvalues and eigenvectors, without those that are only rounding."""
     eigenvalues, eigenvectors = np.linalg.eigh(gram)
-    nonzero = eigenvalues > _RANK_TOLERANCE * eigenvalues.max(initial=0.0)
+    nonzero = eigenvalues > tolerance * eigenvalues.max(initial=0.0)
     return eigenvalues[nonzero], eigenvectors[:, nonzero]
 
 

@@ -41,9 +41,8 @@ class Features:
     design: Design  # the encoding alone, without its X
     pool: Pool  # the intercept's column, and then the features
     raw: tuple[Pool, Scaling] | None = None  # the matrix behind `pool`, if that has no blanks
-    has_intercept: bool = (
-        True  # if not, `pool` is X as it was given, and only serves to choose rows
-    )
+    # With no intercept, `pool` is X as it was given, and only serves to choose rows.
+    has_intercept: bool = True
 
     @classmethod
     def from_design(cls, design: Design, backend: str, method: str = "auto") -> "Features":

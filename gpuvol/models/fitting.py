@@ -166,11 +166,10 @@ def _log_ceiling(model: Model, rows: Floats, log_labels: Floats) -> float:
     On an outlying row the exponential would turn a small error into a huge one. So predictions may
     exceed the largest label only as far as the fit is good, and the largest labels lie apart.
     """
-    noise = model.process.noise if model.process else model.predictive_variance.noise
-    if not (model.lam and noise):  # The fit is exact.
+    if not (model.lam and model.noise):  # The fit is exact.
         return MAX_EXPONENT
     signal = np.var(model.response(rows))
-    by_fit = _HEADROOM_BY_FIT * signal / (model.response_scale * np.sqrt(noise))
+    by_fit = _HEADROOM_BY_FIT * signal / (model.response_scale * np.sqrt(model.noise))
     headroom = min(by_fit, _HEADROOM_BY_TAIL * tail_width(log_labels))
     return min(float(log_labels.max() + headroom), MAX_EXPONENT)
 

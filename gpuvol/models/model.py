@@ -93,6 +93,11 @@ class Model:
         """False for the models of the first release, which kept only their coefficients."""
         return not np.isnan(self.predictive_variance.noise)
 
+    @property
+    def noise(self) -> float:
+        """The variance of the noise in a response."""
+        return self.process.noise if self.process else self.predictive_variance.noise
+
     def predictor(self, with_variance: bool) -> Predictor:
         if self.process:
             variance = None
@@ -125,8 +130,8 @@ class Model:
         if not self.log:
             return response
         # The mean of a lognormal label lies above its median.
-        noise = self.process.noise if self.process else self.predictive_variance.noise
-        return np.exp(np.minimum(response + self.response_scale**2 * noise / 2, self.log_ceiling))
+        log_mean = response + self.response_scale**2 * self.noise / 2
+        return np.exp(np.minimum(log_mean, self.log_ceiling))
 
     def _response_std(self, responses: Responses) -> Floats:
         scale = np.nan if np.isnan(self.rmse) else self.response_scale

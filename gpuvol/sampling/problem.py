@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuvol.cpu_kernels.plain import in_basis
 from gpuvol.linalg import factorizations
 from gpuvol.protocol import Pool
 from gpuvol.runtime import sizes
@@ -93,6 +94,4 @@ class Coordinates:
 
     def convert(self, stored_rows: Floats) -> Floats:
         """Turn (k, d) rows as they are stored into (k, r) rows in these coordinates."""
-        if self.basis is None:
-            return stored_rows
-        return stored_rows @ self.basis
+        return in_basis(stored_rows, self.basis)

@@ -17,6 +17,7 @@ from scipy.linalg.blas import dgemv, dger
 
 from gpuvol.linalg.factorizations import squared_norms
 from gpuvol.linalg.row_math import NUMPY_MATH
+from gpuvol.models.evidence import nonzero_eigenpairs
 from gpuvol.runtime.arrays import Floats, Positions, spans
 
 PADDING = -1  # It fills the rest of a group's list of members.
@@ -166,10 +167,8 @@ def _orthonormal_basis(points: Floats, intercept: bool) -> Floats:
     """Return U for the intercept and the columns, from the smaller of their Gram matrices."""
     is_tall = points.shape[0] > points.shape[1]
     gram = points.T @ points if is_tall else points @ points.T
-    eigenvalues, eigenvectors = np.linalg.eigh(gram)
-    nonzero = eigenvalues > _RANK_TOLERANCE * eigenvalues.max(initial=0.0)
-    basis = eigenvectors[:, nonzero]
+    eigenvalues, basis = nonzero_eigenpairs(gram, _RANK_TOLERANCE)
     if is_tall:
-        basis = points @ (basis / np.sqrt(eigenvalues[nonzero]))
+        basis = points @ (basis / np.sqrt(eigenvalues))
     constant = 1 / len(points) ** 0.5 if intercept else 0.0
     return np.column_stack([np.full(len(points), constant), basis])

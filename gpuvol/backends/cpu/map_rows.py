@@ -5,11 +5,10 @@ import numpy as np
 from gpuvol.linalg.moments import Scaling
 from gpuvol.linalg.row_math import NUMPY_MATH, RowMath
 from gpuvol.protocol import Block, RowFunction
-from gpuvol.runtime.arrays import Floats, spans
+from gpuvol.runtime.arrays import CACHED_VALUES, Floats, spans
 from gpuvol.runtime.threads import parallel_map
 
 # A piece's temporaries should stay in cache, but BLAS needs a few hundred rows to be at its best.
-_ENTRIES_PER_PIECE = 1 << 16
 _MIN_PIECE_ROWS = 384
 # Below this many entries, NumPy is done before the compiled kernels would be loaded.
 _MIN_COMPILED_ENTRIES = 1 << 24
@@ -31,7 +30,7 @@ def map_rows(block: Block, function: RowFunction, scaling: Scaling | None) -> Fl
         with np.errstate(all="ignore"):  # Callers look for what infinity in a row has given.
             return function(rows, math)
 
-    height = max(_ENTRIES_PER_PIECE // function.width, _MIN_PIECE_ROWS)
+    height = max(CACHED_VALUES // function.width, _MIN_PIECE_ROWS)
     pieces = spans(n_rows, height) or [slice(0, 0)]
     return np.concatenate(list(parallel_map(map_piece, pieces, work=n_entries * function.width)))
 

@@ -74,8 +74,7 @@ class CudaBlock:
 
     def on_host(self) -> NDArray[Any]:
         require_room_for_copy(self.shape)
-        is_as_stored = self.X.kept is None and self.X.scaling is None
-        if is_as_stored:
+        if self.X.is_as_stored:
             return to_host(self.X.array)
         return self.take(np.arange(self.shape[0]))
 

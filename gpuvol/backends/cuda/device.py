@@ -178,8 +178,7 @@ def float64_pieces(
     Each item is a slice of those rows, and its piece. There is room for `copies` of a piece.
     A piece may be X's own memory, so it must not be written to.
     """
-    is_as_stored = X.kept is None and X.scaling is None
-    suits_cublas = is_as_stored and X.array.dtype == np.float64 and X.array.flags.c_contiguous
+    suits_cublas = X.is_as_stored and X.array.dtype == np.float64 and X.array.flags.c_contiguous
     n_rows = len(X) if rows is None else len(rows)
     # A row takes its position, its entries, and its product with the basis.
     n_products = 0 if basis is None else basis.size // X.n_columns

@@ -77,6 +77,11 @@ class Matrix:
         return 1 + len(self.scaling)  # Column 0 is all ones.
 
     @property
+    def is_as_stored(self) -> bool:
+        """Whether X is the array itself, and no view of it."""
+        return self.kept is None and self.scaling is None
+
+    @property
     def read_as(self) -> np.dtype[Any]:
         """The type in which the kernels hold entries of X."""
         fits_float32 = self.array.itemsize < 8 and self.scaling is None
@@ -409,7 +414,7 @@ def downdate(X: Matrix, v: DeviceArray, h: DeviceArray, tile_sums: DeviceArray) 
 
 def n_tiles(n_items: int) -> int:
     """Count the thread blocks that give each item a thread."""
-    return round_up(n_items, THREADS) // THREADS
+    return ceil_divide(n_items, THREADS)
 
 
 def _striding_blocks(n_items: int) -> int:

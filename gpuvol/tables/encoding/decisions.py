@@ -344,7 +344,7 @@ def describe(source: str, decisions: dict[str, Decision], missing: str) -> tuple
             notes.append(Note(f"{name}: left out ({decision.reason}){advice}", NoteKind.LEFT_OUT))
         elif encoder.note:
             notes.append(Note(f"{name}: {encoder.note}", NoteKind.ROUTINE))
-        notes += [f"{name}: {remark}" for remark in decision.remarks if remark]
+        notes += [f"{name}: {remark}" for remark in decision.remarks]
         if encoder is not None and decision.n_blanks:
             notes.append(_blank_note(source, name, encoder, decision.n_blanks, missing))
     return tuple(notes)
