@@ -15,12 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpuvol
 from gpuvol.evaluation.generated import generated_pool
-from tests.support.laws import BATCHED, SIGNIFICANCE
+from tests.support.laws import BATCHED, SIGNIFICANCE, sampler_of
 
 X = generated_pool(6000, 6)
 UNEVEN = ((1, 0, 2500, 3, 0, 3496), (6,))
 OPTIONS = {"size": 9, "lam": 1.0, "method": "fastregvol", "rng": 0}
-PLAIN_CASES = [name for name, case in BATCHED.items() if case.lam == 0 and len(case.kept) == 0]
+PLAIN_CASES = [name for name, case in BATCHED.items() if case.is_plain]
 
 
 @pytest.fixture(autouse=True)
@@ -55,11 +55,11 @@ def test_the_distributed_passes_draw_the_rows_that_memory_draws(name):
     """tests/sampling/test_law.py counts draws in memory, so equal rows have the right law."""
     case = BATCHED[name]
     n_draws = 40
-    options = case.options | {"n_draws": n_draws, "rng": 1, "method": "fastregvol"}
+    sample = sampler_of(case, "fastregvol")
     pool, reads = counting(case.X, ((30, len(case.X) - 30), -1))
-    draws = gpuvol.volume_sample(pool, case.size, **options)
+    draws = sample(pool, n_draws=n_draws)
     assert min(reads.values()) > 2 * n_draws  # Each draw made passes of its own.
-    assert_array_equal(draws, gpuvol.volume_sample(case.X, case.size, **options))
+    assert_array_equal(draws, sample(case.X, n_draws=n_draws))
 
 
 @pytest.mark.parametrize("name", PLAIN_CASES)

@@ -18,14 +18,22 @@ from gpuvol.runtime import memory
 from gpuvol.sampling import bundles, forward
 from gpuvol.sampling.elimination import eliminate
 from gpuvol.sampling.fastregvol import schedule
-from tests.support.laws import ALL_SUBSETS, BATCHED, SIGNIFICANCE, SKEWED, Case, fit_of_counts
+from tests.support.laws import (
+    ALL_SUBSETS,
+    BATCHED,
+    SIGNIFICANCE,
+    SKEWED,
+    Case,
+    fit_of_counts,
+    sampler_of,
+)
 
 N_COUNTED = 750
 N_COMPARED = 30
 SMALL_BLOCK_BYTES = 600  # Every batched case is then larger than one block.
 
 CASES = ALL_SUBSETS | {f"batched: {name}": case for name, case in BATCHED.items()}
-PLAIN = [name for name, case in CASES.items() if not (np.any(case.lam) or len(case.kept))]
+PLAIN = [name for name, case in CASES.items() if case.is_plain]
 
 
 @pytest.fixture
@@ -37,11 +45,6 @@ def as_if_wide(monkeypatch):
     monkeypatch.setattr(wide_rows, "NARROW_FROM", 10)
     for name in ("bundles", "forward"):
         monkeypatch.setattr(f"gpuvol.sampling.{name}.trials_at_once", lambda _: 12)
-
-
-def sampler_of(case, method):
-    """Return `sample(X, n_draws=...)`, with the seed that all tests of the case share."""
-    return partial(gpuvol.volume_sample, size=case.size, **case.options, method=method, rng=1)
 
 
 def check_law(case, home, method, dtype=np.float64):
@@ -58,7 +61,7 @@ def check_law(case, home, method, dtype=np.float64):
 def check_other_form(monkeypatch, case, X, method):
     """Check the draws from X, which is the case's pool in a form that is not copied whole."""
     sample = sampler_of(case, method)
-    goes_forward = method == "auto" and not (np.any(case.lam) or len(case.kept))
+    goes_forward = method == "auto" and case.is_plain
     if goes_forward:
         monkeypatch.setattr(memory, "BLOCK_BYTES", SMALL_BLOCK_BYTES)
         assert case.p_value(sample(X, n_draws=N_COUNTED)) > SIGNIFICANCE

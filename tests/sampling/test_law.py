@@ -19,6 +19,7 @@ from tests.support.laws import (
     SKEWED,
     Case,
     fit_of_counts,
+    sampler_of,
 )
 
 N_COUNTED = 1500
@@ -29,13 +30,8 @@ PAIRS = [
     (name, method)
     for name, case in CASES.items()
     for method in ("regvol", "sequential", "fastregvol", "forward")
-    if method != "forward" or not (np.any(case.lam) or len(case.kept))
+    if method != "forward" or case.is_plain
 ]
-
-
-def sampler_of(case, method):
-    """Return `sample(X, n_draws=...)`, with the seed that all tests of the case share."""
-    return partial(gpuvol.volume_sample, size=case.size, **case.options, method=method, rng=1)
 
 
 @pytest.mark.parametrize(("name", "method"), PAIRS)

@@ -7,10 +7,12 @@ determinants are rational numbers, and only the probabilities are rounded to flo
 
 from collections import Counter
 from fractions import Fraction
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from scipy import stats
+
+import gpuvol
 
 SIGNIFICANCE = 1e-4  # A correct sampler fails a test for one seed in 10,000.
 LEAST_EXPECTED = 8  # Pearson's test needs about this many counts in a cell.
@@ -57,6 +59,7 @@ class Case:
         self.X = np.vstack([self.kept, self.kinds[shuffled_kinds]])
         self.kind_of_row = np.append(np.full(len(self.kept), KEPT), shuffled_kinds)
         self.options = {"lam": lam, "keep": list(range(len(self.kept)))}
+        self.is_plain = not (np.any(lam) or len(self.kept))
 
     @cached_property
     def law(self):
@@ -105,6 +108,11 @@ class Case:
             # A rare kind cannot fill two cells. The test of the outcomes judges how rare it is.
             if n_copies > 1 and observed.sum() >= 2 * LEAST_EXPECTED:
                 yield fit_of_counts(observed, np.full(n_copies, observed.mean()))
+
+
+def sampler_of(case, method):
+    """Return `sample(X, n_draws=...)`, with the seed that all tests of the case share."""
+    return partial(gpuvol.volume_sample, size=case.size, **case.options, method=method, rng=1)
 
 
 def _after_one_removal(law, volume):
