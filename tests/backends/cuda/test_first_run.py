@@ -145,8 +145,10 @@ def test_memory_is_given_back_unless_x_is_cupys(stand_in, device_memory, monkeyp
     ids=["view", "projection", "weights"],
 )
 def test_what_outlives_its_pool_is_given_back_too(device_memory, derive):
+    before = device_memory.used
     derived = derive(recognize(X, "cupy").pool.as_block())
     del derived
+    assert device_memory.used == before
     assert device_memory.cached == 0
 
 
