@@ -147,7 +147,7 @@ class ProjectedPool(DerivedPool):
     def _is_worth_copying(self) -> bool:
         n_bytes = 8 * self.n_rows * self.n_columns
         if self.on_gpu:
-            # Passes in pieces make the host wait, so any copy pays if it leaves room for a draw.
+            # Passes in pieces make the host wait, so copy whenever that leaves room for a draw.
             working_bytes = memory.least_working_bytes(self.n_rows, self.n_columns)
             return 2 * n_bytes + working_bytes <= self._source.as_block().algebra.spare_bytes()
         is_narrow = self.n_columns / self._source.n_columns < _NARROW_PROJECTION

@@ -18,8 +18,8 @@ from gpuvol.linalg.float32_bounds import Float32Factor
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.progress import ProgressCallback
 
-# Bounds in single precision (float32) are used from this many columns on. With fewer, reading X is
-# the limit in either precision.
+# Bounds in single precision (float32) are used from this many columns on. With fewer, reading X
+# should be the limit in either precision. That is an estimate, and was not measured on a GPU.
 SINGLE_FROM = 32
 
 

@@ -220,7 +220,7 @@ def _as_matrix(array: Any, device: int | None, cache_guard: CacheGuard | None) -
 def _add_gram(X: Matrix, gram: DeviceArray) -> None:
     """Add XᵀX to a (d, d) matrix, by computing only its upper half where that is less work.
 
-    Our kernel shares out the rows among its thread blocks, so it fills the device at any d.
+    Our kernel shares out the rows among its thread blocks, so a tall X has many at any d.
     """
     d = X.n_columns
     if launch.grams_saves_work(d):
