@@ -44,9 +44,10 @@ def on_dask(lam: float) -> dict[str, Any]:
         draw(X[:800_000])  # This loads the kernels.
         gram_times = []
         draw_times = []
+        draws = []
         for _ in range(3):
             gram_times.append(seconds_of((X.T @ X).compute))
-            draw_times.append(seconds_of(draw))
+            draw_times.append(seconds_of(lambda: draws.append(draw())))
         results = {
             "gram": median(gram_times),
             "draw": median(draw_times),
@@ -54,11 +55,10 @@ def on_dask(lam: float) -> dict[str, Any]:
         }
         if lam:
             # A draw with a ridge has the most passes, so kill a worker in the middle of one.
-            expected = draw()
             worker_ids = list(client.run(os.getpid).values())
             worker = psutil.Process(worker_ids[0])
             threading.Timer(0.6 * median(draw_times), worker.kill).start()
-            is_same = np.array_equal(draw(), expected)
+            is_same = np.array_equal(draw(), draws[0])
             results["same after a kill"] = is_same and not worker.is_running()
     return results | {"driver MB": peak_megabytes()}
 
