@@ -149,10 +149,10 @@ def test_a_missing_barrier_is_noticed(mutate, kernel, barrier):
     assert not all(check([(131, 37)]).values())
 
 
-def test_a_missing_barrier_that_lets_threads_part_ways_is_noticed(mutate):
-    mutate("pick", "__syncthreads();  // Every warp has left its last thread.")
-    with pytest.raises(RuntimeError, match="barrier"):
-        check([(131, 37)])
+def test_a_missing_barrier_that_lets_threads_part_ways_is_noticed(stand_in):
+    """Without this barrier, `pick` may take a row out of bounds. So it gets a process to spoil."""
+    result = check_in_new_process("__syncthreads();  // Every warp has left its last thread.", "")
+    assert "RuntimeError: some threads wait at a barrier" in result.stderr
 
 
 def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
@@ -172,7 +172,7 @@ def test_info_check_fails_on_a_wrong_kernel(mutate, capsys):
     assert "MISMATCH" in capsys.readouterr().out
 
 
-SANITIZED_CHECK = """
+SELF_CHECK = """
 import sys
 import gpuvol
 from gpuvol.backends import selfcheck
@@ -187,8 +187,14 @@ with cupy_stand_in():
 """
 
 
+def check_in_new_process(*mutation, environment=None):
+    """Run the self-check on the stand-in. A mutation is a text and its replacement."""
+    command = [sys.executable, "-c", SELF_CHECK, *mutation]
+    return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
+
+
 def run_sanitized(*mutation):
-    """Run the self-check under AddressSanitizer. A mutation is a text and its replacement."""
+    """Run the self-check under AddressSanitizer."""
 
     def library(name):
         return subprocess.check_output([harness.COMPILER, f"-print-file-name={name}"], text=True)
@@ -197,8 +203,7 @@ def run_sanitized(*mutation):
     if not all(map(os.path.exists, preload)):
         pytest.skip("g++ has no AddressSanitizer here")
     environment = os.environ | {"LD_PRELOAD": " ".join(preload), "ASAN_OPTIONS": "detect_leaks=0"}
-    command = [sys.executable, "-c", SANITIZED_CHECK, *mutation]
-    return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
+    return check_in_new_process(*mutation, environment=environment)
 
 
 @sanitizer
