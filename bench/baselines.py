@@ -5,12 +5,31 @@ import numpy as np
 from gpuvol.runtime.arrays import Floats, Positions
 
 
-def leverage_sample(X: Floats, size: int, rng: np.random.Generator) -> Positions:
+def leverage_sample(X: Floats, size: int, rng: np.random.Generator, lam: float = 0) -> Positions:
     """Draw rows in proportion to leverage, by Cholesky, which is far faster than the usual QR."""
-    whitened = X @ np.linalg.inv(np.linalg.cholesky(X.T @ X)).T
+    gram = X.T @ X
+    gram[np.diag_indices_from(gram)] += lam
+    whitened = X @ np.linalg.inv(np.linalg.cholesky(gram)).T
     leverages = np.einsum("ij,ij->i", whitened, whitened)
     cumulative = leverages.cumsum(dtype=np.float64)
     return cumulative.searchsorted(rng.random(size) * cumulative[-1])
+
+
+def workable_lam(X: Floats, lam: float) -> float:
+    """Return λ, raised if need be until `leverage_sample` can factor the Gram matrix of X.
+
+    Dead and dependent columns stop Cholesky. A larger λ changes the leverages, but not the time.
+    """
+    gram = X.T @ X
+    identity = np.eye(len(gram), dtype=gram.dtype)
+    rounding_error = float(np.finfo(gram.dtype).eps * gram.max())
+    while True:
+        try:
+            np.linalg.cholesky(gram + lam * identity)
+        except np.linalg.LinAlgError:
+            lam = max(10 * lam, rounding_error)
+        else:
+            return lam
 
 
 def regvol(X: Floats, size: int, rng: np.random.Generator) -> Positions:

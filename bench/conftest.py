@@ -24,7 +24,7 @@ _skipped = {}
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="fewer rounds, and no slow cases")
-    parser.addoption("--data", type=Path, help="a folder with the paper's data sets")
+    parser.addoption("--data", type=Path, help="a folder with real data sets")
 
 
 def pytest_configure(config):

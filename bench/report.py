@@ -13,6 +13,8 @@ from bench import figures
 from bench.figures import Entry
 from bench.label_value import BUDGETS, CHOICES, MODELS, mean_errors
 
+REAL_ROWS_GROUP = "Pools of real rows"
+
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Return a table in Markdown."""
@@ -47,7 +49,9 @@ def targets_table(entries: list[Entry]) -> str:
     """Return a row for each target, with the value measured and whether it was met."""
     rows = []
     for entry in entries:
-        benchmark = entry["group"].split(" (")[0]
+        benchmark, _, remark = entry["group"].partition(" (")
+        if remark.startswith("generated"):
+            benchmark += " (generated)"
         case = entry["extra_info"]["label"]
         for target in entry["extra_info"]["targets"]:
             verdict = "met" if target["met"] else "**missed**"
@@ -121,12 +125,17 @@ def group_plot(entries: list[Entry], machine: dict[str, Any]) -> tuple[str, Any]
 
 def paragraphs(run: dict[str, Any], folder: Path) -> Iterator[str]:
     """Yield the report's headings and tables, and save its plots in `folder`."""
-    entries = run["benchmarks"]
+    # The sort is stable, so it only moves the real rows to the front.
+    entries = sorted(run["benchmarks"], key=lambda entry: entry["group"] != REAL_ROWS_GROUP)
     machine = run["gpuvol"]
     yield "# gpuvol benchmarks"
     facts = [[key, str(value)] for key, value in machine.items()]
     yield table(["date", run["datetime"][:10]], facts)
     yield "Each case was timed in turn with its rivals. In brackets: their time over its own."
+    yield (
+        "A pool is made of real rows unless it is marked as generated. Generated rows have no dead "
+        "or dependent columns, so a draw from them may be faster."
+    )
     yield "## Targets"
     yield targets_table(entries)
 
