@@ -59,7 +59,9 @@ def test_the_tutorial_for_embeddings():
 
 
 def test_the_recipes():
-    study = pages.check(DOCS / "recipes.md")["study"]
+    names = pages.check(DOCS / "recipes.md")
+    assert len(set(names["rows"])) == len(set(names["columns"])) == names["k"]
+    study = names["study"]
     to_assay = pd.read_excel("to_assay.xlsx", engine="calamine")
     assert list(to_assay) == ["row", "activity", "smiles", "id"]
     study.add_labels(to_assay.row, to_assay.smiles.str.contains("Cl").astype(float))

@@ -133,6 +133,8 @@ def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> flo
     """Find the ridge penalty at which X has a given effective dimension d_λ.
 
     The guarantees need a size of at least d_λ, so this is the least λ for a budget of labels.
+    It is a poor way to choose k rows that stand for all of X. For those, volume-sample the top k
+    left singular vectors of X, with no ridge.
 
     Parameters
     ----------

@@ -38,7 +38,9 @@ def volume_sample(
     X : (n, d) matrix
         The unlabelled rows. Never changed.
     size : int
-        How many new rows to choose. With ``lam=0``, at least the rank of X.
+        How many new rows to choose. With ``lam=0``, at least the rank of X. To fit on fewer
+        labels, set `lam`. For k rows that stand for all of X, draw from its top k left singular
+        vectors instead, with no ridge.
     lam : float or (d,) array
         The ridge penalty λ that the fit will use, or one for each column.
     keep : array of int, optional

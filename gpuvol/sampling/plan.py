@@ -124,11 +124,17 @@ class Plan:
         smallest = prepared.smallest_size
         dimension = max(size, 0.5)  # No finite λ brings the effective dimension to 0.
         lam = _LAM_MARGIN * self.lam_for_dimension(dimension, prepared)
-        raise ValueError(
+        message = (
             f"size {size} is below {limit}, {smallest}, so no such set of rows has any volume; "
-            f"ask for {smallest} or more, or volume-sample with lam={lam:.2g}, "
-            "which brings the effective dimension down to that size"
+            f"ask for {smallest} or more. To fit a regression on fewer labels, volume-sample with "
+            f"lam={lam:.2g}, which brings the effective dimension down to that size"
         )
+        if self.problem.is_plain and size > 0:
+            message += (
+                ". For rows that stand for all of X, a ridge does poorly: volume-sample "
+                f"U[:, :{size}] instead, where U = numpy.linalg.svd(X, full_matrices=False).U"
+            )
+        raise ValueError(message)
 
     def lam_for_dimension(self, dimension: float, prepared: Prepared | None = None) -> float:
         """Return the λ at which X has this effective dimension. `prepared` saves a pass."""

@@ -121,6 +121,22 @@ def test_a_size_below_the_rank_names_a_lam_that_serves(size):
     assert sampler.sample(size).shape == (size,)
 
 
+def test_a_size_below_the_rank_names_the_singular_vectors():
+    with pytest.raises(ValueError, match="stand for all of X") as caught:
+        gpuvol.volume_sample(X, 3)
+    advice = re.search(r"volume-sample (U.*) instead, where U = (.*)", str(caught.value))
+    U = eval(advice[2], {"numpy": np, "X": X})
+    rows = gpuvol.volume_sample(eval(advice[1], {"U": U}), 3)
+    assert np.linalg.matrix_rank(X[rows]) == 3
+
+
+@pytest.mark.parametrize(("size", "options"), [(0, {}), (1, {"keep": [0]})])
+def test_singular_vectors_are_advised_only_where_they_serve(size, options):
+    with pytest.raises(ValueError, match="below the rank") as caught:
+        gpuvol.volume_sample(X, size, **options)
+    assert "svd" not in str(caught.value)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
