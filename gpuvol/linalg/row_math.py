@@ -1,7 +1,8 @@
 """The arithmetic of predictions, written once for NumPy's arrays and for CuPy's.
 
 A prediction is made where its row lives. Operators mean the same for both kinds of array, and
-`RowMath` has the few steps that need more.
+`RowMath` has the few steps that need more. `Factor` and `Points` hold the two large products, and
+`RowMath.put` may exchange either for a faster form with the same methods.
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -12,13 +13,59 @@ from gpuvol.runtime.arrays import Floats, Positions
 
 Constants = TypeVar("Constants")
 
+N_KNOTS = 65  # Every curve has this many.
+
 
 class Curves(NamedTuple):
     """A piecewise linear function of each of q columns, which is level beyond its knots."""
 
     columns: Positions  # (q,)
-    knots: Floats  # (q, k), in rising order. Knots that are equal have equal values.
-    values: Floats  # (q, k)
+    knots: Floats  # (q, N_KNOTS), in rising order. Knots that are equal have equal values.
+    values: Floats  # (q, N_KNOTS)
+
+
+class Factor(NamedTuple):
+    """A matrix F that is needed only for ‖xF‖²."""
+
+    matrix: Floats  # (m, r)
+
+    def squared_norms(self, rows: Floats, math: "RowMath") -> Floats:
+        """Return ‖xF‖² for each row x."""
+        return math.squared_norms(rows @ self.matrix)
+
+
+class Mixture(NamedTuple):
+    """A weighted sum of the linear and the Matérn kernel, less an offset for each of m points."""
+
+    linear_weight: float
+    matern_weight: float
+    offsets: Floats  # (m,)
+
+
+class Points(NamedTuple):
+    """The m points that rows are compared with. The methods' `squares` are those of the rows."""
+
+    columns: Floats  # (p, m)
+    squares: Floats  # (m,), their inner products with themselves
+
+    def products(self, rows: Floats) -> Floats:
+        """Return the inner products of (n, p) rows with the points, (n, m)."""
+        return rows @ self.columns
+
+    def matern_sums(self, rows: Floats, squares: Floats, coef: Floats, math: "RowMath") -> Floats:
+        """Return the rows' Matérn kernel, (n, m), times m coefficients."""
+        return math.matern(self.products(rows), squares, self.squares) @ coef
+
+    def matern_sums_and_mixture(
+        self, rows: Floats, squares: Floats, coef: Floats, mixture: Mixture, math: "RowMath"
+    ) -> tuple[Floats, Floats]:
+        """Return what `matern_sums` does, and the mixture's values, (n, m)."""
+        products = self.products(rows)
+        matern = math.matern(products, squares, self.squares)
+        mixed = products * mixture.linear_weight
+        mixed += matern * mixture.matern_weight
+        mixed -= mixture.offsets
+        return matern @ coef, mixed
 
 
 class RowMath:
@@ -41,6 +88,10 @@ class RowMath:
 
     def squared_norms(self, rows: Floats) -> Floats:
         return (rows * rows).sum(axis=1)
+
+    def weighted_squares(self, rows: Floats, weights: Floats) -> Floats:
+        """Return Σⱼ weights[j] · x[j]² for each row x."""
+        return (rows * rows) @ weights
 
     def with_curves(self, rows: Floats, curves: Curves) -> Floats:
         """Return (n, p) rows with the curves' values as q further columns."""

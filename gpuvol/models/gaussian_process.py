@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvol.linalg.factorizations import squared_norms
-from gpuvol.linalg.row_math import NUMPY_MATH, Curves, RowMath
+from gpuvol.linalg.row_math import N_KNOTS, NUMPY_MATH, Curves, Factor, Mixture, Points, RowMath
 from gpuvol.models.bayesian_ridge import BayesianRidge
 from gpuvol.models.evidence import (
     LAM_GRID,
@@ -32,7 +32,7 @@ _MATERN_SHARES = (0.02, 0.3, 1.0)
 # Among features of total variance 1, the Matérn kernel gives labels about this variance. Dividing
 # by it puts the two kernels on one scale.
 _MATERN_VARIANCE = 0.6
-_QUANTILE_LEVELS = np.linspace(0, 1, 65)
+_QUANTILE_LEVELS = np.linspace(0, 1, N_KNOTS)
 # A smooth curve can pass through any labels, so this share of their squares always counts as noise.
 _NOISE_FLOOR = 1e-8
 # A λ is too small where the leave-one-out error is this many times its best. That saves a third of
@@ -66,8 +66,7 @@ class InnerProducts(NamedTuple):
     The feature map is folded into the training rows, so a new row's features are never formed.
     """
 
-    training_columns: Floats  # (p + q, m)
-    training_squares: Floats  # (m,)
+    training: Points
     squared_scales: Floats  # (p + q,)
     extra: Floats  # (p + q, k)
 
@@ -75,18 +74,17 @@ class InnerProducts(NamedTuple):
     def under(cls, feature_map: FeatureMap, training_rows: Floats) -> "InnerProducts":
         features = feature_map(training_rows)
         return cls(
-            training_columns=feature_map.to_columns(features).T,
-            training_squares=squared_norms(features),
+            training=Points(feature_map.to_columns(features).T, squared_norms(features)),
             squared_scales=np.square(feature_map.scales),
             extra=feature_map.extra,
         )
 
-    def __call__(self, rows: Floats, math: RowMath) -> tuple[Floats, Floats]:
-        """Return those with the training rows, (n, m), and each row's with itself, (n,)."""
-        squares = (rows * rows) @ self.squared_scales
+    def squares(self, rows: Floats, math: RowMath) -> Floats:
+        """Return each row's inner product with itself."""
+        squares = math.weighted_squares(rows, self.squared_scales)
         if self.extra.size:
             squares += math.squared_norms(rows @ self.extra)
-        return rows @ self.training_columns, squares
+        return squares
 
 
 class KernelValues(NamedTuple):
@@ -105,7 +103,7 @@ class Kernels:
 
     training_rows: Floats  # (m, p)
     ranked_columns: Positions  # (q,), the quantities, whose ranks are features too
-    quantiles: Floats  # (q, 65), of those columns in the pool
+    quantiles: Floats  # (q, N_KNOTS), of those columns in the pool
     linear_map: FeatureMap  # from the columns and ranks to the linear kernel's features
     distance_map: FeatureMap  # and to the Matérn kernel's, which differ only in old files
 
@@ -128,8 +126,10 @@ class Kernels:
         return InnerProducts.under(self.distance_map, self._ranked_rows)
 
     def values(self) -> KernelValues:
-        linear, _ = self.linear(self._ranked_rows, NUMPY_MATH)
-        products, squares = self.distance(self._ranked_rows, NUMPY_MATH)
+        rows = self._ranked_rows
+        linear = self.linear.training.products(rows)
+        products = self.distance.training.products(rows)
+        squares = self.distance.squares(rows, NUMPY_MATH)
         matern = NUMPY_MATH.matern(products, squares, squares)
         return KernelValues(linear, matern / _MATERN_VARIANCE)
 
@@ -137,24 +137,29 @@ class Kernels:
 class ProcessVariance(NamedTuple):
     """The variance of a label about its prediction, under one mixture of the kernels."""
 
-    linear: InnerProducts | None  # None if they are those that the distances come from
-    linear_weight: float
-    matern_weight: float
-    training_means: Floats  # (m,), each training row's mean kernel value
+    mixture: Mixture  # Its offsets are each training row's mean kernel value.
     grand_mean: float  # the mean of those
-    root: Floats  # (m, r), an R with R Rᵀ = E[σ²/λ · (K + λI)⁻¹]
+    linear: InnerProducts | None  # None if they are those that the distances come from
+    mean_weights: Floats  # (m,), each 1/m, because a product is the quickest way to a mean
+    root: Factor  # (m, r), an R with R Rᵀ = E[σ²/λ · (K + λI)⁻¹]
     prior_scale: float  # E[σ²/λ]
     floor: float  # from the noise, the intercept and any groups
 
-    def at(self, products: Floats, squares: Floats, matern: Floats, math: RowMath) -> Floats:
-        """Compute it from the rows' two kinds of inner product, and their Matérn kernel."""
-        kernel = products * self.linear_weight
-        kernel += matern * self.matern_weight
-        diagonal = squares * self.linear_weight + self.matern_weight
-        mean_kernel = kernel.sum(axis=1) / len(self.training_means)
+    @property
+    def distance_mixture(self) -> Mixture:
+        """The part of the mixture that the distances' inner products give."""
+        return self.mixture if self.linear is None else self.mixture._replace(linear_weight=0.0)
+
+    def at(self, rows: Floats, squares: Floats, mixed: Floats, math: RowMath) -> Floats:
+        """Compute it from the distances' squares and the values of `distance_mixture`."""
+        linear_weight, matern_weight, _ = self.mixture
+        if self.linear is not None:
+            squares = self.linear.squares(rows, math)
+            mixed = mixed + self.linear.training.products(rows) * linear_weight
+        diagonal = squares * linear_weight + matern_weight
+        mean_kernel = mixed @ self.mean_weights + self.grand_mean
         prior = (diagonal - mean_kernel * 2 + self.grand_mean) * self.prior_scale
-        kernel -= self.training_means
-        explained = math.squared_norms(kernel @ self.root)
+        explained = self.root.squared_norms(mixed, math)
         return (prior - explained).clip(0, None) + self.floor
 
 
@@ -175,14 +180,15 @@ class ProcessPredictor(NamedTuple):
     def __call__(self, rows: Floats, math: RowMath) -> list[Floats]:
         """Return the rows' responses, and then their variances if those are wanted."""
         rows = math.with_curves(rows, self.ranks)
-        products, squares = self.distance(rows, math)
-        matern = math.matern(products, squares, self.distance.training_squares)
-        responses = rows @ self.slopes + matern @ self.matern_coef + self.intercept
+        squares = self.distance.squares(rows, math)
+        training = self.distance.training
+        linear_part = rows @ self.slopes + self.intercept
         if self.variance is None:
-            return [responses]
-        if self.variance.linear is not None:
-            products, squares = self.variance.linear(rows, math)
-        return [responses, self.variance.at(products, squares, matern, math)]
+            return [linear_part + training.matern_sums(rows, squares, self.matern_coef, math)]
+        matern_part, mixed = training.matern_sums_and_mixture(
+            rows, squares, self.matern_coef, self.variance.distance_mixture, math
+        )
+        return [linear_part + matern_part, self.variance.at(rows, squares, mixed, math)]
 
 
 @dataclass(frozen=True)
@@ -203,7 +209,7 @@ class GaussianProcess:
     def predictor(self, scale: float, variance: ProcessVariance | None) -> ProcessPredictor:
         """Return the predictor of the process's values times `scale`."""
         linear_coef, matern_coef = self.dual_coef
-        slopes = self.kernels.linear.training_columns @ linear_coef
+        slopes = self.kernels.linear.training.columns @ linear_coef
         slopes[: len(self.slopes)] += self.slopes
         return ProcessPredictor(
             ranks=self.kernels.ranks,
@@ -222,12 +228,15 @@ class GaussianProcess:
         weighted_priors = self.weighted_noise / LAM_GRID
         inverses = weighted_priors @ (1 / (eigenvalues + LAM_GRID[:, None]))
         return ProcessVariance(
-            linear=None if kernels.linear is kernels.distance else kernels.linear,
-            linear_weight=1 - self.matern_share,
-            matern_weight=self.matern_share / _MATERN_VARIANCE,
-            training_means=kernel.mean(axis=0),
+            mixture=Mixture(
+                linear_weight=1 - self.matern_share,
+                matern_weight=self.matern_share / _MATERN_VARIANCE,
+                offsets=kernel.mean(axis=0),
+            ),
             grand_mean=float(kernel.mean()),
-            root=(eigenvectors - eigenvectors.mean(axis=0)) * np.sqrt(inverses),
+            linear=None if kernels.linear is kernels.distance else kernels.linear,
+            mean_weights=np.full(len(kernel), 1 / len(kernel)),
+            root=Factor((eigenvectors - eigenvectors.mean(axis=0)) * np.sqrt(inverses)),
             prior_scale=float(weighted_priors.sum()),
             floor=self.noise * (1 + 1 / len(kernel)),
         )

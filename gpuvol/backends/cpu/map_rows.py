@@ -10,14 +10,20 @@ from gpuvol.runtime.threads import parallel_map
 
 # A piece's temporaries should stay in cache, but BLAS needs a few hundred rows to be at its best.
 _MIN_PIECE_ROWS = 384
+# The compiled kernels cut a piece into panels themselves. So a piece of up to this many values may
+# be taller, and the threads then wait less for the GIL.
+_COMPILED_PIECE_ROWS = 1024
+_MAX_TALL_PIECE_VALUES = 8 * CACHED_VALUES
 # Below this many entries, NumPy is done before the compiled kernels would be loaded.
 _MIN_COMPILED_ENTRIES = 1 << 24
 
 
 def map_rows(block: Block, function: RowFunction, scaling: Scaling | None) -> Floats:
     n_rows = block.shape[0]
-    n_entries = n_rows * function.width
+    width = function.width
+    n_entries = n_rows * width
     math = _math_for(n_entries)
+    function = math.put(function)
 
     def map_piece(span: slice) -> Floats:
         positions = np.arange(span.start, span.stop)
@@ -30,9 +36,15 @@ def map_rows(block: Block, function: RowFunction, scaling: Scaling | None) -> Fl
         with np.errstate(all="ignore"):  # Callers look for what infinity in a row has given.
             return function(rows, math)
 
-    height = max(CACHED_VALUES // function.width, _MIN_PIECE_ROWS)
-    pieces = spans(n_rows, height) or [slice(0, 0)]
-    return np.concatenate(list(parallel_map(map_piece, pieces, work=n_entries * function.width)))
+    pieces = spans(n_rows, _piece_height(width, math)) or [slice(0, 0)]
+    return np.concatenate(list(parallel_map(map_piece, pieces, work=n_entries * width)))
+
+
+def _piece_height(width: int, math: RowMath) -> int:
+    height = max(CACHED_VALUES // width, _MIN_PIECE_ROWS)
+    if math is not NUMPY_MATH and width * _COMPILED_PIECE_ROWS <= _MAX_TALL_PIECE_VALUES:
+        return max(height, _COMPILED_PIECE_ROWS)
+    return height
 
 
 def _math_for(n_entries: int) -> RowMath:
