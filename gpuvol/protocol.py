@@ -26,6 +26,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 from numpy.typing import NDArray
 
 from gpuvol.cpu_kernels.clocks import Clocks
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.linalg.host_algebra import Windows
 from gpuvol.linalg.moments import Moments, Projection, Scaling
 from gpuvol.linalg.row_math import RowMath
@@ -128,8 +129,8 @@ class Block(Protocol):
 
     # These methods make a sampler's working state.
 
-    def weights(self, factor: Floats, *, exact: bool) -> "Weights":
-        """Weigh each row by its leverage, or unless `exact`, by an upper bound that is cheaper."""
+    def weights(self, factor: Floats, bound: Bound | None) -> "Weights":
+        """Weigh each row by its leverage. Given a `bound`, a cheaper upper bound may stand in."""
 
     def batches(self, clocks: Clocks, edges: Floats) -> "Batches":
         """Group the rows by the level of their first tick, between these rising edges."""

@@ -15,6 +15,7 @@ from gpuvol.backends.cpu.weights import HostWeights
 from gpuvol.cpu_kernels.clocks import Clocks
 from gpuvol.cpu_kernels.plain import PlainMatrix, PlainRemovals, in_basis
 from gpuvol.linalg.factorizations import factor_for_stored_rows, inverse_root, squared_norms
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.linalg.host_algebra import HOST
 from gpuvol.linalg.moments import Moments, Projection, Scaling
 from gpuvol.protocol import Algebra, Removals, RowFunction
@@ -97,7 +98,7 @@ class PlainBlock:
         rows_read(len(values))
         return squared_norms(values @ factor)
 
-    def weights(self, factor: Floats, *, exact: bool) -> HostWeights:
+    def weights(self, factor: Floats, bound: Bound | None) -> HostWeights:
         return HostWeights(self.leverages(factor))
 
     def batches(self, clocks: Clocks, edges: Floats) -> "PlainBatches":

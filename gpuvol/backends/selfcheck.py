@@ -12,6 +12,7 @@ import numpy as np
 from gpuvol.backends.pools import BlockMaker
 from gpuvol.cpu_kernels.clocks import Clocks, uniform
 from gpuvol.linalg.factorizations import factor_for_stored_rows
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.linalg.host_algebra import Windows
 from gpuvol.linalg.moments import Scaling
 from gpuvol.protocol import BackendMatrix, Block
@@ -114,7 +115,7 @@ def _compare_row_kernels(case: _Case) -> Iterator[_Comparison]:
     yield "views", view.take(np.arange(view.shape[0])), scaling.applied(X[odd_rows])
 
     # A bound must be at least the leverage, and at most 1% above it.
-    weights = block.weights(factor, exact=False)
+    weights = block.weights(factor, Bound(factor, n_rows, n_checks=n_rows))
     drawn_rows, bounds = weights.at(np.linspace(0, weights.total, 99, endpoint=False))
     leverages = case.leverages[drawn_rows]
     yield "bounds", bounds, np.clip(bounds, leverages, 1.01 * leverages)

@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.cpu_kernels.panels import PanelKernels
-from gpuvol.cpu_kernels.row_source import Source, gather, source_of
+from gpuvol.cpu_kernels.row_source import Job, Source, gather, source_of
 from gpuvol.cpu_kernels.simd import LANES
 from gpuvol.cpu_kernels.wide_rows import WIDE, BlasKernels
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.runtime.arrays import (
     DTYPES,
     NO_ROWS,
@@ -39,6 +40,7 @@ _MIN_ROWS_PER_PIECE = 4096
 _VALUES_PER_COPY = 1 << 17  # One task of `take` copies 1 MiB.
 
 _OVERHEAD_COLUMNS = 16  # Loading and padding a row cost about as much as this many more columns.
+_NARROW_FACTOR_FROM = 64  # With fewer columns, the panels give exact leverages as quickly.
 
 
 class Kernels(Protocol):
@@ -53,7 +55,7 @@ class Kernels(Protocol):
         """Return ‖x · basis · factor‖² for each row x."""
 
     def bounds(self, rows: Rows) -> Floats:
-        """Return upper bounds, within a few times the leverages if X is well conditioned."""
+        """Return upper bounds on the leverages."""
 
 
 class _Piece(NamedTuple):
@@ -76,8 +78,8 @@ class HostMatrix(ABC):
         """Copy k rows to a dense (k, d) array."""
 
     @abstractmethod
-    def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels:
-        """Prepare for one pass, in which `n_to_bound` rows will need bounds."""
+    def _kernels(self, job: Job) -> Kernels:
+        """Prepare for one pass."""
 
     def grams(self, groups: Sequence[Rows], basis: Floats | None) -> Floats:
         """Return the Gram matrix of each group of rows times the basis, as (n_groups, r, r)."""
@@ -104,7 +106,9 @@ class HostMatrix(ABC):
         """
         factor, odds_of = trial or (None, None)
         n_rows = sum(len(rows) for rows in groups)
-        kernels = self._kernels(basis, factor, n_rows)
+        # Rows that need a basis are too ill conditioned for float32 to say anything of them.
+        bound = None if factor is None or basis is not None else bound_for_trial(factor, n_rows)
+        kernels = self._kernels(Job(basis=basis, factor=factor, bound=bound))
         pieces = self._cut_into_pieces(groups)
         try_piece = partial(_try_piece, kernels, odds_of)
         results = parallel_map(try_piece, pieces, work=self.row_work * n_rows)
@@ -135,12 +139,12 @@ class HostMatrix(ABC):
 
     def leverages(self, rows: Rows, factor: Floats) -> Floats:
         """Return ‖x · factor‖² for each row x."""
-        kernels = self._kernels(None, factor, 0)
+        kernels = self._kernels(Job(factor=factor))
         return self._map_rows(rows, kernels.leverages)
 
-    def bounds(self, rows: Rows, factor: Floats) -> Floats:
-        """Return an upper bound on ‖x · factor‖² for each row x."""
-        kernels = self._kernels(None, factor, len(rows))
+    def bounds(self, rows: Rows, bound: Bound) -> Floats:
+        """Return an upper bound on ‖x · bound.factor‖² for each row x."""
+        kernels = self._kernels(Job(factor=bound.factor, bound=bound, is_for_bounds=True))
         return self._map_rows(rows, kernels.bounds)
 
     def _map_rows(self, rows: Rows, kernel: Callable[[Rows], Floats]) -> Floats:
@@ -153,6 +157,11 @@ class HostMatrix(ABC):
             out[span] = values
             rows_read(len(values))
         return out
+
+
+def bound_for_trial(factor: Floats, n_rows: int) -> Bound:
+    """Ask for bounds on a stage's rows, of which about one for each column is a suspect."""
+    return Bound(factor, n_rows, n_checks=len(factor))
 
 
 def _try_piece(
@@ -188,10 +197,16 @@ class Matrix(HostMatrix):
         """The array's place in memory. It is never stored, for a copy or a pickle moves it."""
         return source_of(self.array)
 
-    def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels:
-        if self.is_wide:
-            return BlasKernels(self.array, basis, factor, n_to_bound)
-        return PanelKernels(self.array, basis, factor)
+    def _kernels(self, job: Job) -> Kernels:
+        if self.is_wide or self._gains_by_narrow_factor(job):
+            return BlasKernels(self.array, job)
+        return PanelKernels(self.array, job)
+
+    def _gains_by_narrow_factor(self, job: Job) -> bool:
+        """Say whether a pass for bounds alone is quicker with BLAS, for rows that suit panels."""
+        if job.bound is None or not job.is_for_bounds or self.shape[1] < _NARROW_FACTOR_FROM:
+            return False
+        return job.bound.cheapest.is_narrow
 
     def take(self, rows: Positions) -> Floats:
         source = self.source
@@ -210,7 +225,7 @@ class Matrix(HostMatrix):
 
     def gram_and_traces(self, factor: Floats) -> tuple[Floats, int, Floats]:
         """Return XᵀX, the height of a panel, and a bound on each panel's summed leverage."""
-        kernels = PanelKernels(self.array, None, factor)
+        kernels = PanelKernels(self.array, Job(factor=factor))
         rows = range(len(self.array))
 
         def sum_piece(span: slice) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.cpu_kernels.row_source import CACHE_LINE, ArrayKernels, Source, load_rows, prefetch_row
+from gpuvol.cpu_kernels.row_source import CACHE_LINE, ArrayKernels, Job, Source, load_rows, prefetch_row
 from gpuvol.cpu_kernels.simd import LANES, TILE_COLUMNS, TILE_ROWS
 from gpuvol.cpu_kernels.tiles import gram_tile, half_gram_tile, product_tile
 from gpuvol.linalg.factorizations import factor_for_stored_rows
@@ -206,8 +206,9 @@ def _panel_height(n_columns: int) -> int:
 class PanelKernels(ArrayKernels):
     """`dense.Kernels` for narrow rows. The basis and factor are packed once for all threads."""
 
-    def __init__(self, array: NDArray[Any], basis: Floats | None, factor: Floats | None) -> None:
+    def __init__(self, array: NDArray[Any], job: Job) -> None:
         super().__init__(array)
+        basis, factor = job.basis, job.factor
         self.order = array.shape[1] if basis is None else basis.shape[1]
         self.height = _panel_height(array.shape[1])
         self._basis = _NO_FACTOR if basis is None else _pack_factor(basis)

@@ -27,6 +27,7 @@ from gpuvol.cpu_kernels.simd import (
     intrinsic,
     prefetch,
 )
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.runtime.arrays import DTYPES, Floats, Positions
 from gpuvol.runtime.jit import compiled
 
@@ -208,6 +209,15 @@ def load_in_basis(source: Source, row: int, basis: Floats, work: Floats) -> None
         entry = work[0, j]
         for i in range(basis.shape[1]):
             work[1, i] += entry * basis[j, i]
+
+
+class Job(NamedTuple):
+    """What a pass over the rows is to compute, which its kernels prepare for."""
+
+    basis: Floats | None = None
+    factor: Floats | None = None  # It is for the rows times the basis.
+    bound: Bound | None = None  # If there is one, bounds may come from float32.
+    is_for_bounds: bool = False  # Neither a Gram matrix nor exact leverages will be asked for.
 
 
 class ArrayKernels:

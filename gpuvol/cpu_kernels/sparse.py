@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuvol.cpu_kernels.dense import HostMatrix, Kernels
+from gpuvol.cpu_kernels.row_source import Job
 from gpuvol.cpu_kernels.simd import prefetch
 from gpuvol.linalg.factorizations import EPSILON, factor_for_stored_rows, squared_norms
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
@@ -42,12 +43,13 @@ class SparseMatrix(HostMatrix):
     def take(self, rows: Positions) -> Floats:
         return self.csr[rows].toarray()
 
-    def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels:
+    def _kernels(self, job: Job) -> Kernels:
         """Prepare the kernels, on a rescaled copy if some columns have extreme scales.
 
         The kernels multiply entries by each other before they apply the basis, which could
         overflow. So the extreme scales move from the basis, or the factor, into the entries.
         """
+        basis, factor = job.basis, job.factor
         multiplier = factor if basis is None else basis
         if multiplier is None:
             return SparseKernels(self.csr, basis, factor)

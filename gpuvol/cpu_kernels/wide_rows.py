@@ -6,47 +6,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.cpu_kernels.panels import depth_above_zeros
-from gpuvol.cpu_kernels.row_source import ArrayKernels, Source, gather, load_row, prefetch_row
+from gpuvol.cpu_kernels.row_source import ArrayKernels, Job, Source, gather, load_row, prefetch_row
 from gpuvol.cpu_kernels.simd import LANES
 from gpuvol.linalg import blas
-from gpuvol.linalg.factorizations import factor_for_stored_rows
-from gpuvol.linalg.float32_bounds import Float32Factor
+from gpuvol.linalg.factorizations import factor_for_stored_rows, squared_norms
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
 from gpuvol.runtime.jit import compiled
 
 WIDE = 192  # From this many columns on, BLAS beats the panels. A panel then takes 48 KiB.
 
-# From this many rows per column, the narrow factor of `float32_bounds` repays its eigenvectors.
-NARROW_FROM = 100
-
 _STRIP_WIDTH = 128  # This is wide enough for BLAS, and narrow enough to follow a triangle.
 
 # BLAS gets this many rows in each call, so that they are still in the cache from being loaded.
 _ROWS_PER_GRAM = 384
-_ROWS_PER_BOUND = 512
+_ROWS_PER_PRODUCT = 512
 
 _LOOKAHEAD = 2  # Wide rows take long to load, so prefetching this many ahead is enough.
 
 
 class BlasKernels(ArrayKernels):
-    """`dense.Kernels` for wide rows. `n_to_bound` is how many rows will need bounds."""
+    """`dense.Kernels` for wide rows."""
 
-    def __init__(
-        self, array: NDArray[Any], basis: Floats | None, factor: Floats | None, n_to_bound: int
-    ) -> None:
+    def __init__(self, array: NDArray[Any], job: Job) -> None:
         super().__init__(array)
-        self.order = array.shape[1] if basis is None else basis.shape[1]
-        self._basis = basis
-        self._strips = (
-            [] if factor is None else _cut_into_strips(factor_for_stored_rows(basis, factor))
-        )
+        self.order = array.shape[1] if job.basis is None else job.basis.shape[1]
+        self._basis = job.basis
+        self._strips: list[NDArray[Any]] = []
+        if job.factor is not None:
+            self._strips = _cut_into_strips(factor_for_stored_rows(job.basis, job.factor))
 
-        self._float32: Float32Factor | None = None
+        self._float32 = None if job.bound is None else job.bound.cheapest
         self._float32_strips: list[NDArray[Any]] = []
-        # Rows that need a basis are too ill conditioned for float32 to say anything of them.
-        if factor is not None and basis is None and n_to_bound:
-            try_narrow = n_to_bound >= NARROW_FROM * self.order
-            self._float32 = Float32Factor.of(factor, try_narrow=try_narrow)
+        if self._float32 is not None:
             self._float32_strips = _cut_into_strips(self._float32.factor)
 
     def _load(self, rows: Rows) -> Floats:
@@ -74,22 +65,25 @@ class BlasKernels(ArrayKernels):
         return gram, self.bounds(rows)
 
     def leverages(self, rows: Rows) -> Floats:
-        return _squared_product_norms(self._load(rows), self._strips)
+        out = np.empty(len(rows))
+        for span in spans(len(rows), _ROWS_PER_PRODUCT):
+            out[span] = squared_norms(_product(self._load(rows[span]), self._strips))
+        return out
 
     def bounds(self, rows: Rows) -> Floats:
         """Bound the leverages from products in float32, as `linalg.float32_bounds` explains."""
-        assert self._float32 is not None
+        float32 = self._float32
+        assert float32 is not None
         rows = positions_of(rows)
-        scales = self._float32.scales
-        squared_rows = np.empty(len(rows))
-        squared_products = np.empty(len(rows))
-        buffer = np.empty((_ROWS_PER_BOUND, self._source.n_columns), dtype=np.float32)
+        squared_rows, added, subtracted = np.empty((3, len(rows)))
+        buffer = np.empty((_ROWS_PER_PRODUCT, self._source.n_columns), dtype=np.float32)
         line = self._new_line()
-        for span in spans(len(rows), _ROWS_PER_BOUND):
-            _load_scaled(self._source, rows[span], scales, line, buffer, squared_rows[span])
-            scaled = buffer[: span.stop - span.start]
-            squared_products[span] = _squared_product_norms(scaled, self._float32_strips)
-        return self._float32.bounds(squared_products, squared_rows)
+        for span in spans(len(rows), _ROWS_PER_PRODUCT):
+            _load_scaled(self._source, rows[span], float32.scales, line, buffer, squared_rows[span])
+            product = _product(buffer[: span.stop - span.start], self._float32_strips)
+            added[span] = squared_norms(product[:, : float32.n_added])
+            subtracted[span] = squared_norms(product[:, float32.n_added :])
+        return float32.bounds(squared_rows, added, subtracted)
 
 
 def _cut_into_strips(factor: NDArray[Any]) -> list[NDArray[Any]]:
@@ -98,14 +92,14 @@ def _cut_into_strips(factor: NDArray[Any]) -> list[NDArray[Any]]:
     return [strip[: depth_above_zeros(strip)] for strip in strips]
 
 
-def _squared_product_norms(rows: NDArray[Any], strips: list[NDArray[Any]]) -> Floats:
-    """Return ‖x · factor‖² for each row x, from the factor's strips."""
-    total = np.zeros(len(rows))
-    with np.errstate(all="ignore"):
-        for strip in strips:
-            product = rows[:, : len(strip)] @ strip
-            total += np.einsum("ij,ij->i", product, product)
-    return total
+@np.errstate(all="ignore")
+def _product(rows: NDArray[Any], strips: list[NDArray[Any]]) -> NDArray[Any]:
+    """Multiply the rows by a factor, which is given as its strips."""
+    width = sum(strip.shape[1] for strip in strips)
+    out = np.empty((len(rows), width), dtype=rows.dtype)
+    for span, strip in zip(spans(width, _STRIP_WIDTH), strips, strict=True):
+        np.matmul(rows[:, : len(strip)], strip, out=out[:, span])
+    return out
 
 
 @compiled

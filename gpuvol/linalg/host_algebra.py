@@ -80,15 +80,18 @@ class HostAlgebra:
         return factorizations.squared_norms(rows)
 
     def product(self, left: Floats, right: Floats) -> Floats:
-        width = right.shape[1]
-        if width <= 2 * _MIN_STRIP_WIDTH:
+        height, width = len(left), right.shape[1]
+        if max(height, width) <= 2 * _MIN_STRIP_WIDTH:
             return left @ right
-        out = np.empty((len(left), width))
+        out = np.empty((height, width))
 
         def fill(strip: slice) -> None:
-            np.matmul(left, right[:, strip], out=out[:, strip])
+            if height > width:
+                np.matmul(left[strip], right, out=out[strip])
+            else:
+                np.matmul(left, right[:, strip], out=out[:, strip])
 
-        parallel_for(fill, _strips(width), work=out.size * len(right))
+        parallel_for(fill, _strips(max(height, width)), work=out.size * len(right))
         return out
 
     def dots(self, left: Floats, right: Floats) -> Floats:

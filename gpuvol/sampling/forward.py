@@ -47,6 +47,7 @@ _DEVIATION_PER_RANK = 1.3
 
 WIDE = 192  # From this rank on, bundles of proposals are faster than single ones.
 _WORK_PER_TASK = 1 << 23  # One thread takes cores worth about this many multiply-adds at a time.
+_VALUES_PER_BUNDLE = 1 << 20  # A bundle's rows take at most 8 MiB.
 _SCAN_ABOVE_ONE_IN = 32  # A larger share of the rows is quicker to scan for than to sort.
 
 
@@ -220,7 +221,8 @@ def _cores_in_bundles(
         proposals = leverages.propose(count, rng, with_rows=with_rows, exact=False)
         thresholds = _thresholds(proposals, _ROUNDING_IN_BUNDLES, rng)
         fetch = partial(_stored_rows, block, proposals)
-        finished = builder.feed(proposals.positions, thresholds, fetch, n_cores)
+        looseness = max(len(thresholds) / count, 1)
+        finished = builder.feed(proposals.positions, thresholds, fetch, n_cores, looseness)
         cores.extend(finished)
         report(len(finished))
     return cores
@@ -241,6 +243,7 @@ class BundledCores:
         self._whitening = algebra.put(np.ascontiguousarray(whitener.T))
         self._unspanned = self._whitening  # (n_missing, d)
         self._core: list[int] = []
+        self._max_length = _VALUES_PER_BUNDLE // len(whitener)
 
     @property
     def n_missing(self) -> int:
@@ -253,25 +256,46 @@ class BundledCores:
         thresholds: Floats,
         fetch: Callable[[slice], BackendMatrix],
         max_cores: int,
+        looseness: float,
     ) -> list[Positions]:
-        """Return the cores that these proposals finish. `fetch` gives a bundle's stored rows."""
-        algebra = self._algebra
-        finished: list[Positions] = []
-        for bundle in spans(len(positions), trials_at_once(self._rank)):
-            parts = algebra.dots(fetch(bundle), self._unspanned)
-            gram = algebra.get(algebra.dots(parts, parts))
-            accepted, _ = eliminate(gram, positions[bundle], thresholds[bundle], self.n_missing)
-            self._core.extend(positions[bundle][accepted].tolist())
+        """Return the cores that these proposals finish. `fetch` gives a bundle's stored rows.
 
+        A core's first row takes about `looseness` proposals. That only sets the bundles' lengths.
+        """
+        finished: list[Positions] = []
+        first = 0
+        while first < len(positions) and len(finished) < max_cores:
+            bundle = slice(first, first + self._bundle_length(looseness))
+            accepted = self._accept(positions[bundle], thresholds[bundle], fetch(bundle))
+            self._core.extend(positions[bundle][accepted].tolist())
+            first = bundle.stop
             if self.n_missing == 0:
                 finished.append(np.array(self._core))
                 self._unspanned = self._whitening
                 self._core = []
-                if len(finished) == max_cores:
-                    break
-            elif accepted.size:
-                self._drop_directions(algebra.get(algebra.take(parts, accepted)))
         return finished
+
+    def _bundle_length(self, looseness: float) -> int:
+        """Return how many proposals should hold a bundle's worth that have a chance."""
+        n_trials = trials_at_once(self._rank)
+        n_wanted = min(n_trials, 2 * self.n_missing)
+        proposals_per_chance = looseness * self._rank / self.n_missing
+        return max(min(int(n_wanted * proposals_per_chance), self._max_length), n_trials)
+
+    def _accept(self, positions: Positions, thresholds: Floats, rows: BackendMatrix) -> Positions:
+        """Try a bundle of proposals in turn, and return the indices of those that pass."""
+        algebra = self._algebra
+        parts = algebra.dots(rows, self._unspanned)
+        # Unspanned lengths only fall, so a proposal that is too short already has no chance.
+        hopeful = np.flatnonzero(algebra.squared_norms(parts) > thresholds)
+        if not hopeful.size:
+            return hopeful
+        parts = algebra.take(parts, hopeful)
+        gram = algebra.get(algebra.dots(parts, parts))
+        accepted, _ = eliminate(gram, positions[hopeful], thresholds[hopeful], self.n_missing)
+        if 0 < len(accepted) < self.n_missing:
+            self._drop_directions(algebra.get(algebra.take(parts, accepted)))
+        return hopeful[accepted]
 
     def _drop_directions(self, parts: Floats) -> None:
         """Take the span of k accepted rows out of `_unspanned`, given their parts along it.

@@ -3,18 +3,21 @@
 `Leverages` is what forward sampling and leverage sampling ask for. `LeveragesInPlace` implements it
 for a pool that is one block, and `LeveragesByPass` for a pool that can only be read in passes.
 
-A *panel* is a few consecutive rows, and an *envelope* bounds each panel's summed leverage.
+Rows are often drawn by upper bounds on their leverages, and *thinned*: each is kept with the chance
+leverage / bound. A *panel* is a few consecutive rows, and an *envelope* bounds each panel's
+summed leverage.
 """
 
 import operator
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from math import ceil, sqrt
+from math import ceil, log, sqrt
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from gpuvol.cpu_kernels.clocks import new_key
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.protocol import Block, Envelope, Pool, Weights
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.memory import BLOCK_BYTES
@@ -23,6 +26,10 @@ from gpuvol.runtime.wording import ROWS_CHANGED
 # Each round gains something at least half the time, so this many idle ones on end never happen.
 _MAX_IDLE_ROUNDS = 100
 _MAX_PASSES = 3  # A pass falls short of its count only by 8 standard deviations.
+
+# These change only the speed.
+_THIN_FROM = 1.5  # Bounds that are looser than this are thinned before their rows are copied.
+_CHECKS_PER_UNCOPIED_ROW = 0.4  # The caller checks such a row against part of the whitener only.
 
 
 class Proposals(NamedTuple):
@@ -88,7 +95,7 @@ class LeveragesInPlace:
         self._rank = whitener.shape[1]  # The leverages sum to this, or with a ridge to less.
         self._may_bound = may_bound
         self._n_computed = 0  # This counts the leverages computed so far, with repeats.
-        self._weights: dict[bool, Weights] = {}  # The key says whether they are exact.
+        self._weights: dict[int | None, Weights] = {}  # The key is that of `_weights_for`.
 
     @cached_property
     def of_all_rows(self) -> Floats:
@@ -102,8 +109,10 @@ class LeveragesInPlace:
         envelope = self.envelope
         if envelope is not None and self._is_worth_using(envelope, count):
             rows, weights = self._draw_under(envelope, count, rng)
+        elif exact or not self._may_bound:
+            rows, weights = _draw_by_weight(self._weights_for(None), count, rng)
         else:
-            rows, weights = self._draw_from_all(count, rng, exact=exact or not self._may_bound)
+            rows, weights = self._draw_by_bounds(count, rng, with_rows)
         return _proposals_of(self.block, rows, weights, with_rows)
 
     def _is_worth_using(self, envelope: Envelope, count: int) -> bool:
@@ -111,16 +120,27 @@ class LeveragesInPlace:
         expected_tries = count * envelope.running[-1] / self._rank
         return bool(0 < expected_tries < len(envelope.running))
 
-    def _draw_from_all(
-        self, count: int, rng: np.random.Generator, *, exact: bool
+    def _weights_for(self, n_checks: int | None) -> Weights:
+        """Weigh every row, by the best bounds for so many checks, or for None by its leverage."""
+        if n_checks not in self._weights:
+            n_rows = self.block.shape[0]
+            bound = None if n_checks is None else Bound(self._whitener, n_rows, n_checks)
+            self._weights[n_checks] = self.block.weights(self._whitener, bound)
+        return self._weights[n_checks]
+
+    def _draw_by_bounds(
+        self, count: int, rng: np.random.Generator, with_rows: bool
     ) -> tuple[Positions, Floats]:
-        """Draw rows by a weight for every row, and return them with their weights."""
-        if exact not in self._weights:
-            self._weights[exact] = self.block.weights(self._whitener, exact=exact)
-        weights = self._weights[exact]
-        if not exact and self._rank < weights.total < np.inf:
-            count = round(count * weights.total / self._rank)  # Looser bounds fail more often.
-        return _draw_by_weight(weights, count, rng)
+        """Draw rows that are worth `count` drawn by leverage, and return them with weights."""
+        n_checks = count if with_rows else _CHECKS_PER_UNCOPIED_ROW * count
+        # Like counts share their weights. So do all that are too many for loose bounds to pay.
+        n_rows = self.block.shape[0]
+        weights = self._weights_for(4 ** round(log(max(min(n_checks, n_rows / 4), 1), 4)))
+        looseness = _looseness(weights.total, self._rank)
+        rows, bounds = _draw_by_weight(weights, round(count * looseness), rng)
+        if with_rows and looseness > _THIN_FROM:
+            return _thinned(rows, bounds, self._of_rows(rows), rng)
+        return rows, bounds
 
     def _draw_under(
         self, envelope: Envelope, count: int, rng: np.random.Generator
@@ -186,10 +206,14 @@ class LeveragesByPass:
         """
         mean_count = count + 8 * sqrt(count) + 32
         rate = mean_count / self._whitener.shape[1]
-        exact_weights = exact or not self._may_bound
+        bound = None
+        if self._may_bound and not exact:
+            bound = Bound(self._whitener, self._pool.n_rows, mean_count)
+            if self._pool.remote:
+                _ = bound.cheapest  # This is found here once, and not by every task.
         for _ in range(_MAX_PASSES):
             key = new_key(rng)
-            draw = partial(_draw_poisson, self._whitener, rate, key, with_rows, exact_weights)
+            draw = partial(_draw_poisson, self._whitener, bound, rate, key, with_rows)
             drawn = self._pool.fold(draw, _join)
             if len(drawn.positions) < count:
                 continue
@@ -205,14 +229,29 @@ class LeveragesByPass:
 
 
 def _draw_poisson(
-    whitener: Floats, rate: float, key: int, with_rows: bool, exact: bool, block: Block
+    whitener: Floats, bound: Bound | None, rate: float, key: int, with_rows: bool, block: Block
 ) -> Proposals:
-    """Draw each row of the block a Poisson number of times, with mean `rate` times its weight."""
+    """Draw each row of the block a Poisson number of times, with mean `rate` × its leverage."""
     rng = np.random.default_rng([key, block.start])
-    weights = block.weights(whitener, exact=exact)
+    weights = block.weights(whitener, bound)
     count = rng.poisson(rate * weights.total)
     rows, row_weights = _draw_by_weight(weights, count, rng)
+    if bound is not None and count:
+        rows, row_weights = _thinned(rows, row_weights, block.leverages(whitener, rows), rng)
     return _proposals_of(block, rows, row_weights, with_rows)
+
+
+def _looseness(total_weight: float, rank: int) -> float:
+    """Return how many times the leverages the weights are, on average."""
+    return total_weight / rank if rank < total_weight < np.inf else 1.0
+
+
+def _thinned(
+    rows: Positions, bounds: Floats, leverages: Floats, rng: np.random.Generator
+) -> tuple[Positions, Floats]:
+    """Turn rows drawn by bounds into fewer drawn by leverage. Return them and their leverages."""
+    is_kept = rng.random(len(rows)) * bounds < leverages
+    return rows[is_kept], leverages[is_kept]
 
 
 def _join(earlier: Proposals, later: Proposals) -> Proposals:

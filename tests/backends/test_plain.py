@@ -51,7 +51,7 @@ READINGS = {
     "times": lambda block: block.times(X[0]),
     "gram": lambda block: block.gram(PROJECTION.matrix),
     "leverages": lambda block: block.leverages(FACTOR, ROWS),
-    "weights": lambda block: block.weights(FACTOR, exact=True).at(np.linspace(0, 7, 50)),
+    "weights": lambda block: block.weights(FACTOR, None).at(np.linspace(0, 7, 50)),
     "batch rows": lambda block: block.batches(CLOCKS, EDGES).rows(3),
     "sweep": swept,
     "removals": survivors,

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.cpu_kernels.clocks import Clocks
-from gpuvol.cpu_kernels.dense import HostMatrix
+from gpuvol.cpu_kernels.dense import HostMatrix, bound_for_trial
 from gpuvol.linalg.factorizations import factor_for_stored_rows, inverse_root
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.jit import compiled
@@ -54,7 +54,8 @@ class CpuBatches:
             odds = self._first_odds(rows)
             if basis is None and self._matrix.has_cheap_bounds:
                 # A bound that overflowed to NaN compares as false, and so rules nothing out.
-                is_ruled_out = odds > self._matrix.bounds(rows, factor)
+                bound = bound_for_trial(factor, len(rows))
+                is_ruled_out = odds > self._matrix.bounds(rows, bound)
                 rows = rows[~is_ruled_out]
                 odds = odds[~is_ruled_out]
             leverages = self._matrix.leverages(rows, factor_for_stored_rows(basis, factor))

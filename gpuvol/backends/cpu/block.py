@@ -21,6 +21,7 @@ from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.cpu_kernels.clocks import Clocks
 from gpuvol.cpu_kernels.dense import HostMatrix, Matrix
 from gpuvol.cpu_kernels.regvol import CpuRemovals
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.linalg.host_algebra import HOST
 from gpuvol.linalg.moments import Moments, Projection, Scaling
 from gpuvol.protocol import Algebra, Envelope, RowFunction
@@ -58,10 +59,10 @@ class HostBlock(ABC):
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         return self._host_matrix.leverages(self._all_rows if rows is None else rows, factor)
 
-    def weights(self, factor: Floats, *, exact: bool) -> HostWeights:
-        if exact:
+    def weights(self, factor: Floats, bound: Bound | None) -> HostWeights:
+        if bound is None:
             return HostWeights(self._host_matrix.leverages(self._all_rows, factor))
-        return HostWeights(self._host_matrix.bounds(self._all_rows, factor))
+        return HostWeights(self._host_matrix.bounds(self._all_rows, bound))
 
     def batches(self, clocks: Clocks, edges: Floats) -> CpuBatches:
         return CpuBatches(self._host_matrix, self.start, clocks, edges)

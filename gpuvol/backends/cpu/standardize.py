@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.cpu_kernels.dense import Kernels, Matrix
-from gpuvol.cpu_kernels.row_source import Source, load_row
+from gpuvol.cpu_kernels.row_source import Job, Source, load_row
 from gpuvol.cpu_kernels.simd import LANES
 from gpuvol.linalg.moments import Moments, Scaling
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, spans
@@ -151,8 +151,8 @@ class MatrixView(Matrix):
 
     take = read
 
-    def _kernels(self, basis: Floats | None, factor: Floats | None, n_to_bound: int) -> Kernels:
-        return _ViewKernels(self, super()._kernels(basis, factor, n_to_bound))
+    def _kernels(self, job: Job) -> Kernels:
+        return _ViewKernels(self, super()._kernels(job))
 
 
 class _ViewKernels:

@@ -142,5 +142,5 @@ def single_factors(X: Matrix, factors: Floats) -> list[Float32Factor]:
     singles = [Float32Factor.of(factor) for factor in factors]
     scales = np.array([single.scales for single in singles])
     limits = np.finfo(X.read_as)
-    scales_fit = np.all((limits.tiny < scales) & (scales < limits.max))
-    return singles if scales_fit else []
+    scales_fit = (limits.tiny < scales) & (scales < limits.max)
+    return singles if np.all(scales_fit | (scales == 0)) else []

@@ -28,6 +28,7 @@ from gpuvol.backends.cuda.launch import CacheGuard, DeviceArray, Matrix, upload
 from gpuvol.backends.cuda.removals import CudaRemovals
 from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.cpu_kernels.clocks import Clocks
+from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.linalg.moments import Moments, Projection, Scaling
 from gpuvol.linalg.row_math import RowMath
 from gpuvol.protocol import Algebra, RowFunction
@@ -157,9 +158,10 @@ class CudaBlock:
 
     # These methods make a sampler's working state.
 
-    def weights(self, factor: Floats, *, exact: bool) -> "CudaWeights":
+    def weights(self, factor: Floats, bound: Bound | None) -> "CudaWeights":
+        """Bound by the full factor. A narrow one would wait for an eigendecomposition."""
         factors = factor[np.newaxis]
-        singles = [] if exact else single_factors(self.X, factors)
+        singles = [] if bound is None else single_factors(self.X, factors)
         with on_device(self.device):
             if singles:
                 one_run = np.array([0, len(self.X)])

@@ -177,7 +177,7 @@ def bounds(
     first_blocks = _first_blocks(run_edges)
     scales = np.array([single.scales for single in singles]).astype(X.read_as)
     factors = np.array([single.factor for single in singles])
-    margins = np.array([single.margin for single in singles])
+    margins = np.array([single.margins[0] for single in singles])
     gamma = max(single.gamma for single in singles)
     device_edges, device_blocks, device_scales, device_factors, device_margins = upload_together(
         run_edges, first_blocks, scales, factors, margins

@@ -140,7 +140,7 @@ def test_memory_is_given_back_unless_x_is_cupys(stand_in, device_memory, monkeyp
     [
         lambda block: block.view(np.arange(9), None),
         lambda block: block.projected(Projection(np.eye(5), np.zeros(5))),
-        lambda block: block.weights(np.eye(5), exact=True),
+        lambda block: block.weights(np.eye(5), None),
     ],
     ids=["view", "projection", "weights"],
 )
