@@ -10,15 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.cpu_kernels.row_source import CACHE_LINE, ArrayKernels, Job, Source, load_rows, prefetch_row
+from gpuvol.cpu_kernels.row_source import (
+    CACHE_LINE,
+    ArrayKernels,
+    Job,
+    Source,
+    load_rows,
+    prefetch_row,
+    source_of,
+)
 from gpuvol.cpu_kernels.simd import LANES, TILE_COLUMNS, TILE_ROWS
 from gpuvol.cpu_kernels.tiles import gram_tile, half_gram_tile, product_tile
-from gpuvol.linalg.factorizations import factor_for_stored_rows
+from gpuvol.linalg.factorizations import correlations, factor_for_stored_rows
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of, round_up
 from gpuvol.runtime.jit import compiled
 
 _VALUES_PER_CACHE_LINE = CACHE_LINE // 8
 _METRIC_MARGIN = 1e-9  # The metric's diagonal grows by this share, which covers rounding.
+_FLOAT32_ROUNDOFF = 2.0**-24
+_FLOAT32_UNDERFLOW = 1e-35  # A panel's products in float32 lose less than this to underflow.
 
 
 class PackedFactor(NamedTuple):
@@ -28,12 +38,12 @@ class PackedFactor(NamedTuple):
     depths: Positions  # (n_strips,), the rows of each strip above its trailing zeros
 
 
-def aligned_zeros(height: int, width: int) -> Floats:
+def aligned_zeros(height: int, width: int, dtype: type = np.float64) -> NDArray[Any]:
     """Return a matrix of zeros that begins on a cache line, so that no vector straddles two."""
     size = height * width
-    buffer = np.zeros(size + _VALUES_PER_CACHE_LINE)
+    buffer: NDArray[Any] = np.zeros(size + CACHE_LINE, dtype=dtype)
     address = buffer.__array_interface__["data"][0]
-    first = (-address % CACHE_LINE) // 8
+    first = (-address % CACHE_LINE) // buffer.itemsize
     return buffer[first : first + size].reshape(height, width)
 
 
@@ -71,19 +81,28 @@ def _pack_factor(matrix: Floats) -> PackedFactor:
 _NO_FACTOR = _pack_factor(np.empty((0, 0)))
 
 
-def _pack_metric(factor: Floats) -> Floats:
+def _pack_metric(factor: Floats, rounding: float, width: int) -> Floats:
     """Return the upper triangular M for which Σ M ∘ C ≥ trace(factorᵀ C factor), despite rounding.
 
     Σ M ∘ C sums the entrywise product. If C is the Gram matrix of some rows, that trace is the sum
     of their leverages. M is called the *metric*.
+
+    Each entry of C may be out by `rounding` times Σ |xⱼ xₖ|. As 2|ab| ≤ a² + b², a larger diagonal
+    covers that.
     """
     inverse_gram = factor @ factor.T
     order = len(inverse_gram)
     off_diagonal = 2 * np.triu(inverse_gram, 1)
-    diagonal = np.diag(inverse_gram.diagonal() * (1 + _METRIC_MARGIN))
-    metric = aligned_zeros(padded_width(order), padded_width(order))
+    margins = _METRIC_MARGIN + (rounding and rounding * _summed_correlations(inverse_gram))
+    diagonal = np.diag(inverse_gram.diagonal() * (1 + margins))
+    metric = aligned_zeros(width, width)
     metric[:order, :order] = off_diagonal + diagonal
     return metric
+
+
+@np.errstate(all="ignore")
+def _summed_correlations(gram: Floats) -> Floats:
+    return np.abs(correlations(gram)[0]).sum(axis=1)
 
 
 @compiled
@@ -134,6 +153,7 @@ def _add_gram(
     metric: Floats,
     panel: Floats,
     product: Floats,
+    terms: NDArray[Any],
     traces: Floats,
     gram: Floats,
     bounds: Floats,
@@ -142,25 +162,31 @@ def _add_gram(
 
     Each row's bound is Σ metric ∘ C, where C is the Gram matrix of its panel. One thread calls this
     for each piece of the rows. It shares `basis` and `metric`, and has the other buffers to itself.
-    `traces` is (1, LANES) scratch for that sum, and must start at zero.
+    `traces` is (1, LANES) scratch for that sum, and must start at zero. `terms` is `product`
+    itself, or else a float32 panel into which that is rounded before it is summed.
     """
-    n_strips = (order + TILE_COLUMNS - 1) // TILE_COLUMNS
-    fetches_per_tile = len(panel) // n_strips**2 + 1
+    lanes = 8 * LANES // terms.itemsize
+    n_strips = (order + 2 * lanes - 1) // (2 * lanes)
+    fetches_per_tile = len(panel) * TILE_ROWS // (lanes * n_strips**2) + 1
     for first in range(0, len(rows), len(panel)):
         count = _load_panel(source, rows, first, basis, panel, product)
+        if terms.itemsize == 4:
+            for line in range(count):
+                for column in range(product.shape[1]):
+                    terms[line, column] = product[line, column]
         upcoming = first + count
         next_panel_end = first + 2 * count
         # Only the tiles that reach the upper triangle are computed.
-        for j in range(0, order, TILE_COLUMNS):
-            needs_right_half = j + LANES < order
-            for i in range(0, j + 1, TILE_ROWS):
+        for j in range(0, order, 2 * lanes):
+            middle = min(j + lanes, order)
+            for i in range(0, min(j + 2 * lanes, order), TILE_ROWS):
                 upcoming = _prefetch_rows(source, rows, upcoming, fetches_per_tile, next_panel_end)
-                if needs_right_half:
-                    gram_tile(product, count, i, j, gram, metric, traces)
-                else:
-                    half_gram_tile(product, count, i, j, gram, metric, traces)
-            if needs_right_half:  # The left half of the next tile down is below the diagonal.
-                half_gram_tile(product, count, j + LANES, j + LANES, gram, metric, traces)
+                if i < middle < order:
+                    gram_tile(terms, count, i, j, gram, metric, traces)
+                else:  # One half is below the diagonal, or beyond the last column.
+                    half_gram_tile(
+                        terms, count, i, j if i < middle else middle, gram, metric, traces
+                    )
         trace = 0.0
         for lane in range(LANES):
             trace += traces[0, lane]
@@ -194,6 +220,60 @@ def _fill_leverages(
             out[first + line] = total
 
 
+@compiled
+def _add_cross_gram(
+    source: Source,
+    rows: Positions,
+    vectors: PackedFactor,
+    n_vectors: int,
+    panel: Floats,
+    unused: Floats,
+    sums: Floats,
+) -> None:
+    """Add Yᵀ [X Y] to the last rows of `sums`, where Y is the rows times the vectors.
+
+    Y goes into the last columns of the panel, beside X. One thread calls this for each piece of the
+    rows, with buffers of its own.
+    """
+    first_of_y = panel.shape[1] - len(vectors.depths) * TILE_COLUMNS
+    for first in range(0, len(rows), len(panel)):
+        count = min(len(panel), len(rows) - first)
+        load_rows(source, rows, first, count, panel)
+        upcoming = first + count
+        for strip in range(len(vectors.depths)):
+            j = first_of_y + strip * TILE_COLUMNS
+            top = strip * source.n_columns
+            for i in range(0, count, TILE_ROWS):
+                upcoming = _prefetch_rows(source, rows, upcoming, TILE_ROWS, first + 2 * count)
+                product_tile(panel, vectors.depths[strip], i, j, vectors.strips, top, panel)
+        for i in range(first_of_y, first_of_y + n_vectors, TILE_ROWS):
+            for j in range(0, panel.shape[1], TILE_COLUMNS):
+                gram_tile(panel, count, i, j, sums, sums, unused)
+
+
+class CrossKernel:
+    """Sums XᵀY and YᵀY, for rows X of any width and their products Y with a few (d, k) vectors."""
+
+    def __init__(self, vectors: Floats) -> None:
+        self._n_columns, self._n_vectors = vectors.shape
+        self._vectors = _pack_factor(vectors)
+
+    def __call__(self, array: NDArray[Any]) -> Floats:
+        """Return XᵀY above YᵀY, as (d + k, k)."""
+        n_columns, n_vectors = self._n_columns, self._n_vectors
+        first_of_y = round_up(n_columns, TILE_COLUMNS)
+        width = first_of_y + round_up(n_vectors, TILE_COLUMNS)
+        panel = aligned_zeros(_panel_height(width), width)
+        sums = aligned_zeros(width, width)
+        rows = np.arange(len(array))
+        unused_traces = np.zeros((1, LANES))
+        _add_cross_gram(
+            source_of(array), rows, self._vectors, n_vectors, panel, unused_traces, sums
+        )
+        y = slice(first_of_y, first_of_y + n_vectors)
+        return np.hstack([sums[y, :n_columns], sums[y, y]]).T
+
+
 def _panel_height(n_columns: int) -> int:
     """Return how many rows go into a panel, so that it stays in the L1 cache."""
     if n_columns <= 48:
@@ -216,12 +296,16 @@ class PanelKernels(ArrayKernels):
             _NO_FACTOR if factor is None else _pack_factor(factor_for_stored_rows(basis, factor))
         )
         self._factor_in_basis = factor
+        self._in_float32 = job.in_float32
+        # A tile of float32 is twice as wide.
+        self._width = padded_width(round_up(self.order, TILE_COLUMNS * (1 + job.in_float32)))
 
     @cached_property
     def _metric(self) -> Floats | None:
         if self._factor_in_basis is None:
             return None
-        return _pack_metric(self._factor_in_basis)
+        rounding = (self.height + 4) * _FLOAT32_ROUNDOFF if self._in_float32 else 0.0
+        return _pack_metric(self._factor_in_basis, rounding, self._width)
 
     def _new_panels(self, factor: PackedFactor) -> tuple[Floats, Floats]:
         """Return a panel for the rows, and one for their product with the factor."""
@@ -237,16 +321,29 @@ class PanelKernels(ArrayKernels):
         The bound is the summed leverage of the row's panel, which its Gram matrix gives for free.
         """
         order = self.order
-        gram = aligned_zeros(padded_width(order), padded_width(order))
+        gram = aligned_zeros(self._width, self._width)
         bounds = np.empty(len(rows))
         # With no factor the bounds go unused, so any metric will do, and `gram` is in the cache.
         metric = gram if self._metric is None else self._metric
         panel, product = self._new_panels(self._basis)
+        terms = aligned_zeros(self.height, self._width, np.float32) if self._in_float32 else product
         traces = np.zeros((1, LANES))
         rows = positions_of(rows)
         _add_gram(
-            self._source, rows, self._basis, order, metric, panel, product, traces, gram, bounds
+            self._source,
+            rows,
+            self._basis,
+            order,
+            metric,
+            panel,
+            product,
+            terms,
+            traces,
+            gram,
+            bounds,
         )
+        if self._in_float32 and self._metric is not None:
+            bounds += _FLOAT32_UNDERFLOW * np.abs(self._metric).sum()
         return gram[:order, :order], bounds
 
     def leverages(self, rows: Rows) -> Floats:

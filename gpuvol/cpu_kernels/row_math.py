@@ -177,7 +177,7 @@ def _emit_tile(
         builder.sub(width, top),
         left=lambda row, k: rows_at(positions[row], builder.add(top, k)),
         right=lambda k, column: strip_at(builder.add(top, k), INDEX(column)),
-        width=_STRIP_WIDTH,
+        n_vectors=_STRIP_WIDTH // LANES,
     )
 
 

@@ -217,6 +217,7 @@ class Job(NamedTuple):
     basis: Floats | None = None
     factor: Floats | None = None  # It is for the rows times the basis.
     bound: Bound | None = None  # If there is one, bounds may come from float32.
+    in_float32: bool = False  # The Gram matrix may be summed from float32 products.
     is_for_bounds: bool = False  # Neither a Gram matrix nor exact leverages will be asked for.
 
 

@@ -39,6 +39,12 @@ INDEX = ir.IntType(64)
 DOUBLE = ir.DoubleType()
 _INT32 = ir.IntType(32)
 _VECTOR = ir.VectorType(DOUBLE, LANES)
+_FLOAT32_VECTOR = ir.VectorType(ir.FloatType(), 2 * LANES)
+
+
+def vector_type_of(array_type: Any) -> Any:
+    """Return the vector that holds as many of an array's floats as fit a register."""
+    return _FLOAT32_VECTOR if array_type.dtype == types.float32 else _VECTOR
 
 
 class Emitter:
@@ -74,9 +80,9 @@ class Emitter:
     def _vector_pointer(self, pointer: Value, element: Any) -> Value:
         return self.builder.bitcast(pointer, ir.VectorType(element, LANES).as_pointer())
 
-    def load(self, pointer: Value, element: Any = DOUBLE) -> Value:
-        """Load LANES consecutive values."""
-        return self.builder.load(self._vector_pointer(pointer, element), align=1)
+    def load(self, pointer: Value, vector_type: Any = _VECTOR) -> Value:
+        """Load a vector of consecutive values."""
+        return self.builder.load(self.builder.bitcast(pointer, vector_type.as_pointer()), align=1)
 
     def load_first(self, pointer: Value, count: Value, element: Any = DOUBLE) -> Value:
         """Load `count` lanes and zero the rest, touching no memory past them."""
@@ -94,22 +100,30 @@ class Emitter:
 
     def _shuffle(self, first: Value, second: Value, lanes: list[int]) -> Value:
         """Pick lanes from two vectors. Those of the second are numbered from LANES on."""
-        return self.builder.shuffle_vector(first, second, ir.VectorType(_INT32, LANES)(lanes))
+        return self.builder.shuffle_vector(first, second, ir.VectorType(_INT32, len(lanes))(lanes))
 
-    def broadcast(self, scalar: Value) -> Value:
+    def _widened(self, vector: Value) -> list[Value]:
+        """Return a vector's values in float64, which takes two vectors for one of float32."""
+        if vector.type == _VECTOR:
+            return [vector]
+        halves = [list(range(first, first + LANES)) for first in (0, LANES)]
+        return [self.builder.fpext(self._shuffle(vector, vector, half), _VECTOR) for half in halves]
+
+    def broadcast(self, scalar: Value, n_lanes: int = LANES) -> Value:
         """Return a vector with the scalar in every lane."""
-        undefined = ir.VectorType(scalar.type, LANES)(ir.Undefined)
+        undefined = ir.VectorType(scalar.type, n_lanes)(ir.Undefined)
         in_first_lane = self.builder.insert_element(undefined, scalar, _INT32(0))
-        return self._shuffle(in_first_lane, undefined, [0] * LANES)
+        return self._shuffle(in_first_lane, undefined, [0] * n_lanes)
 
-    def accumulators(self, count: int) -> list[Value]:
+    def accumulators(self, count: int, vector_type: Any = _VECTOR) -> list[Value]:
         """Return pointers to vectors of zeros, which LLVM will keep in registers."""
-        return [cgutils.alloca_once_value(self.builder, _VECTOR(None)) for _ in range(count)]
+        return [cgutils.alloca_once_value(self.builder, vector_type(None)) for _ in range(count)]
 
     def multiply_add(self, left: Value, right: Value, accumulator: Value) -> None:
         """Add left · right to an accumulator, lane by lane."""
         total = self.builder.load(accumulator)
-        total = self.call(f"llvm.fmuladd.v{LANES}f64", _VECTOR, left, right, total)
+        name = f"llvm.fmuladd.v{total.type.count}{total.type.element.intrinsic_name}"
+        total = self.call(name, total.type, left, right, total)
         self.builder.store(total, accumulator)
 
     def lane_sums(self, vectors: list[Value]) -> Value:
@@ -135,23 +149,29 @@ class Emitter:
         depth: Value,
         left: Callable[[int, Value], Value],
         right: Callable[[Value, int], Value],
-        width: int = TILE_COLUMNS,
+        n_vectors: int = 2,
+        vector_type: Any = _VECTOR,
     ) -> dict[tuple[int, int], Value]:
-        """Compute Σₖ left(row, k) · right(k, column), for k < depth, over TILE_ROWS × width.
+        """Compute Σₖ left(row, k) · right(k, column), for k < depth, in TILE_ROWS rows of vectors.
 
         `left` and `right` return pointers. The result maps a (row, column) to the vector of LANES
-        entries that begins there.
+        float64 entries that begins there.
         """
-        columns = range(0, width, LANES)
+        n_lanes = vector_type.count
+        columns = range(0, n_vectors * n_lanes, n_lanes)
         places = [(row, column) for row in range(TILE_ROWS) for column in columns]
-        sums = dict(zip(places, self.accumulators(len(places)), strict=True))
+        sums = dict(zip(places, self.accumulators(len(places), vector_type), strict=True))
         with cgutils.for_range(self.builder, depth) as loop:
-            right_vectors = {column: self.load(right(loop.index, column)) for column in columns}
+            rights = [self.load(right(loop.index, column), vector_type) for column in columns]
             for row in range(TILE_ROWS):
-                left_entry = self.broadcast(self.builder.load(left(row, loop.index)))
-                for column in columns:
-                    self.multiply_add(left_entry, right_vectors[column], sums[row, column])
-        return {place: self.builder.load(total) for place, total in sums.items()}
+                left_entry = self.broadcast(self.builder.load(left(row, loop.index)), n_lanes)
+                for column, right_vector in zip(columns, rights, strict=True):
+                    self.multiply_add(left_entry, right_vector, sums[row, column])
+        return {
+            (row, column + part * LANES): vector
+            for (row, column), total in sums.items()
+            for part, vector in enumerate(self._widened(self.builder.load(total)))
+        }
 
 
 @intrinsic

@@ -15,11 +15,11 @@ from gpuvol.cpu_kernels.simd import (
     DOUBLE,
     INDEX,
     LANES,
-    TILE_COLUMNS,
     Definition,
     Emitter,
     Value,
     intrinsic,
+    vector_type_of,
 )
 
 COLUMN_RUN = 32  # `downdate_columns` takes this many rows at once, which is a few vectors.
@@ -27,13 +27,14 @@ COLUMN_RUN = 32  # `downdate_columns` takes this many rows at once, which is a f
 _TRACE_CHAINS = 4  # This many independent sums hide the latency of a multiply-add.
 
 
-def _gram_tile_of_width(width: int) -> Callable[..., None]:
+def _gram_tile_of_width(n_vectors: int) -> Callable[..., None]:
     @intrinsic
     def gram_tile(
         _: Any, panel: Any, depth: Any, i: Any, j: Any, gram: Any, metric: Any, traces: Any
     ) -> Definition:
         """Add the tile at (i, j) of C = panel[:depth]ᵀ · panel[:depth] to `gram`.
 
+        C is summed in the panel's precision, and a tile of float32 is twice as wide.
         The tile's share of Σ metric ∘ C is added to ``traces[0]``, spread over its LANES entries.
         """
 
@@ -49,7 +50,8 @@ def _gram_tile_of_width(width: int) -> Callable[..., None]:
                 depth,
                 left=lambda row, k: panel_at(k, emit.plus(i, row)),
                 right=lambda k, column: panel_at(k, emit.plus(j, column)),
-                width=width,
+                n_vectors=n_vectors,
+                vector_type=vector_type_of(signature.args[0]),
             )
             chains = emit.accumulators(_TRACE_CHAINS)
             for number, ((row, column), vector) in enumerate(tile.items()):
@@ -70,8 +72,8 @@ def _gram_tile_of_width(width: int) -> Callable[..., None]:
     return gram_tile
 
 
-gram_tile = _gram_tile_of_width(TILE_COLUMNS)
-half_gram_tile = _gram_tile_of_width(LANES)
+gram_tile = _gram_tile_of_width(2)
+half_gram_tile = _gram_tile_of_width(1)
 
 
 @intrinsic

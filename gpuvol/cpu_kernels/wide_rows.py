@@ -21,6 +21,8 @@ _STRIP_WIDTH = 128  # This is wide enough for BLAS, and narrow enough to follow 
 _ROWS_PER_GRAM = 384
 _ROWS_PER_PRODUCT = 512
 
+_EXACT_IN_FLOAT32 = 2**24  # Float32 holds every integer below this.
+
 _LOOKAHEAD = 2  # Wide rows take long to load, so prefetching this many ahead is enough.
 
 
@@ -30,7 +32,8 @@ class BlasKernels(ArrayKernels):
     def __init__(self, array: NDArray[Any], job: Job) -> None:
         super().__init__(array)
         self.order = array.shape[1] if job.basis is None else job.basis.shape[1]
-        self._basis = job.basis
+        self._basis_strips = [] if job.basis is None else _cut_into_strips(job.basis)
+        self._in_float32 = job.in_float32
         self._strips: list[NDArray[Any]] = []
         if job.factor is not None:
             self._strips = _cut_into_strips(factor_for_stored_rows(job.basis, job.factor))
@@ -51,14 +54,46 @@ class BlasKernels(ArrayKernels):
     def _new_line(self) -> Floats:
         return np.empty((1, self._source.n_columns + LANES))
 
+    def _load_float32(self, rows: Rows, buffer: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return k rows as (k, d) float32. Unless they are stored so, they go into the buffer."""
+        if isinstance(rows, range):
+            stored = self._array[rows.start : rows.stop]
+            if stored.dtype == np.float32 and stored.flags.c_contiguous and stored.flags.aligned:
+                return stored
+        out = buffer[: len(rows)]
+        no_scales = np.ones(self._source.n_columns)
+        unused_norms = np.empty(len(rows))
+        _load_scaled(
+            self._source, positions_of(rows), no_scales, self._new_line(), out, unused_norms
+        )
+        return out
+
+    def _add_gram_in_float64(self, gram: Floats, rows: Rows) -> None:
+        for span in spans(len(rows), _ROWS_PER_GRAM):
+            values = self._load(rows[span])
+            if self._basis_strips:
+                values = _product(values, self._basis_strips)
+            blas.add_gram(gram, np.ascontiguousarray(values))
+
+    def _add_gram_in_float32(self, gram: Floats, rows: Rows) -> None:
+        """Sum each run of rows in float32, but go on in float64 rather than round an integer."""
+        buffer = np.empty((_ROWS_PER_PRODUCT, self.order), dtype=np.float32)
+        gram_of_run = np.empty(gram.shape, dtype=np.float32)
+        for span in spans(len(rows), _ROWS_PER_PRODUCT):
+            blas.fill_float32_gram(gram_of_run, self._load_float32(rows[span], buffer))
+            # By Cauchy and Schwarz, no partial sum is larger than the largest on the diagonal.
+            if not self._in_float32 and gram_of_run.diagonal().max() >= _EXACT_IN_FLOAT32:
+                self._add_gram_in_float64(gram, rows[span.start :])
+                return
+            _add_upper(gram, gram_of_run)
+
     def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
         gram = np.zeros((self.order, self.order))
-        for span in spans(len(rows), _ROWS_PER_GRAM):
-            with np.errstate(all="ignore"):
-                values = self._load(rows[span])
-                if self._basis is not None:
-                    values = values @ self._basis
-            blas.add_gram(gram, np.ascontiguousarray(values))
+        are_integers = self._array.dtype.kind != "f" and not self._basis_strips
+        if self._in_float32 or are_integers:
+            self._add_gram_in_float32(gram, rows)
+        else:
+            self._add_gram_in_float64(gram, rows)
         blas.mirror_compiled(gram)
         if self._float32 is None:
             return gram, np.full(len(rows), np.inf)  # These bounds rule out no row.
@@ -100,6 +135,16 @@ def _product(rows: NDArray[Any], strips: list[NDArray[Any]]) -> NDArray[Any]:
     for span, strip in zip(spans(width, _STRIP_WIDTH), strips, strict=True):
         np.matmul(rows[:, : len(strip)], strip, out=out[:, span])
     return out
+
+
+@compiled
+def _add_upper(total: Floats, part: NDArray[np.float32]) -> None:
+    """Add the upper triangle of `part` to that of `total`. Each thread has its own of both."""
+    for i in range(len(total)):
+        total_row = total[i, i:]
+        part_row = part[i, i:]
+        for j in range(len(total_row)):
+            total_row[j] += part_row[j]
 
 
 @compiled

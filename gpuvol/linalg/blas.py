@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
 from gpuvol.runtime.arrays import Floats
@@ -48,11 +49,11 @@ def _integers(*values: int) -> list[Any]:
     return [ctypes.byref(ctypes.c_int(value)) for value in values]
 
 
-def _matrix(matrix: Floats) -> list[Any]:
+def _matrix(matrix: NDArray[Any], dtype: type = np.float64) -> list[Any]:
     """Return the two arguments that describe a matrix: its address and its leading dimension."""
-    assert matrix.dtype == float
-    assert matrix.shape[1] == 1 or matrix.strides[1] == 8
-    leading_dimension = max(matrix.strides[0] // 8, matrix.shape[1])
+    assert matrix.dtype == dtype
+    assert matrix.shape[1] == 1 or matrix.strides[1] == matrix.itemsize
+    leading_dimension = max(matrix.strides[0] // matrix.itemsize, matrix.shape[1])
     return [ctypes.c_void_p(matrix.ctypes.data), *_integers(leading_dimension)]
 
 
@@ -62,6 +63,16 @@ def add_gram(upper: Floats, rows: Floats) -> None:
         return
     sizes = _integers(len(upper), len(rows))
     _routine("dsyrk")(_OUR_UPPER, _AS_IT_IS, *sizes, _ONE, *_matrix(rows), _ONE, *_matrix(upper))
+
+
+def fill_float32_gram(upper: NDArray[np.float32], rows: NDArray[np.float32]) -> None:
+    """Write rowsᵀ · rows to the upper triangle of an (r, r) matrix. Both are float32."""
+    sizes = _integers(len(upper), len(rows))
+    one = ctypes.byref(ctypes.c_float(1))
+    zero = ctypes.byref(ctypes.c_float(0))
+    source = _matrix(rows, np.float32)
+    target = _matrix(upper, np.float32)
+    _routine("ssyrk")(_OUR_UPPER, _AS_IT_IS, *sizes, one, *source, zero, *target)
 
 
 def add_product(target: Floats, left: Floats, right: Floats, sign: float) -> None:
