@@ -7,13 +7,13 @@ results in order. The pieces do not depend on the number of threads, so neither 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.cpu_kernels.panels import PanelKernels
+from gpuvol.cpu_kernels.panels import CrossKernel, PanelKernels
 from gpuvol.cpu_kernels.row_source import Job, Source, gather, source_of
 from gpuvol.cpu_kernels.simd import LANES
 from gpuvol.cpu_kernels.wide_rows import WIDE, BlasKernels
@@ -40,6 +40,7 @@ _MIN_ROWS_PER_PIECE = 4096
 _VALUES_PER_COPY = 1 << 17  # One task of `take` copies 1 MiB.
 
 _OVERHEAD_COLUMNS = 16  # Loading and padding a row cost about as much as this many more columns.
+_FLOAT32_FROM = 48  # With fewer columns, loading the rows takes most of the time.
 _NARROW_FACTOR_FROM = 64  # With fewer columns, the panels give exact leverages as quickly.
 
 
@@ -58,6 +59,27 @@ class Kernels(Protocol):
         """Return upper bounds on the leverages."""
 
 
+class KernelsOverCopies:
+    """`Kernels` for rows that must be made first. Each call runs other kernels on such a copy."""
+
+    def __init__(self, kernels: Any, make_rows: Callable[[Rows], Any]) -> None:
+        self._kernels = kernels
+        self._make_rows = make_rows
+        self.order = kernels.order
+
+    def _over_copy_of(self, rows: Rows) -> Kernels:
+        return self._kernels.over(self._make_rows(rows))
+
+    def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
+        return self._over_copy_of(rows).gram_and_bounds(range(len(rows)))
+
+    def leverages(self, rows: Rows) -> Floats:
+        return self._over_copy_of(rows).leverages(range(len(rows)))
+
+    def bounds(self, rows: Rows) -> Floats:
+        return self._over_copy_of(rows).bounds(range(len(rows)))
+
+
 class _Piece(NamedTuple):
     """The rows of one task, which all belong to one group."""
 
@@ -71,6 +93,7 @@ class HostMatrix(ABC):
     shape: tuple[int, int]
     row_work: int  # The cost of a row in a Gram matrix, in multiply-adds or their worth in time.
     has_cheap_bounds: bool  # `bounds` is faster than `leverages`.
+    gains_by_float32: bool  # `in_float32` makes a Gram matrix quicker.
     _rows_per_piece: int
 
     @abstractmethod
@@ -81,11 +104,17 @@ class HostMatrix(ABC):
     def _kernels(self, job: Job) -> Kernels:
         """Prepare for one pass."""
 
-    def grams(self, groups: Sequence[Rows], basis: Floats | None) -> Floats:
+    @abstractmethod
+    def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """Return XᵀY and YᵀY, where Y is the rows times a (d, k) matrix."""
+
+    def grams(
+        self, groups: Sequence[Rows], basis: Floats | None, *, in_float32: bool = False
+    ) -> Floats:
         """Return the Gram matrix of each group of rows times the basis, as (n_groups, r, r)."""
         order = self.shape[1] if basis is None else basis.shape[1]
         grams = np.empty((len(groups), order, order))
-        self.try_rows(groups, basis, grams)
+        self.try_rows(groups, basis, grams, in_float32=in_float32)
         return grams
 
     def try_rows(
@@ -95,6 +124,8 @@ class HostMatrix(ABC):
         grams: Floats,
         trial: tuple[Floats, OddsOfRows] | None = None,
         onto: Floats | None = None,
+        *,
+        in_float32: bool = False,
     ) -> Positions:
         """Sum each group's Gram matrix and try its rows, in one read of them.
 
@@ -108,7 +139,8 @@ class HostMatrix(ABC):
         n_rows = sum(len(rows) for rows in groups)
         # Rows that need a basis are too ill conditioned for float32 to say anything of them.
         bound = None if factor is None or basis is not None else bound_for_trial(factor, n_rows)
-        kernels = self._kernels(Job(basis=basis, factor=factor, bound=bound))
+        in_float32 = in_float32 and basis is None
+        kernels = self._kernels(Job(basis=basis, factor=factor, bound=bound, in_float32=in_float32))
         pieces = self._cut_into_pieces(groups)
         try_piece = partial(_try_piece, kernels, odds_of)
         results = parallel_map(try_piece, pieces, work=self.row_work * n_rows)
@@ -189,6 +221,7 @@ class Matrix(HostMatrix):
         n_columns = array.shape[1]
         self.is_wide = n_columns >= WIDE
         self.has_cheap_bounds = self.is_wide
+        self.gains_by_float32 = n_columns >= _FLOAT32_FROM
         self.row_work = (n_columns + _OVERHEAD_COLUMNS) ** 2 // 2
         self._rows_per_piece = max(_MIN_ROWS_PER_PIECE, _WORK_PER_PIECE // self.row_work)
 
@@ -223,9 +256,24 @@ class Matrix(HostMatrix):
         parallel_for(copy_piece, pieces, work=8 * out.size)
         return out
 
-    def gram_and_traces(self, factor: Floats) -> tuple[Floats, int, Floats]:
+    def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
+        n_rows, n_columns = self.shape
+        kernel = CrossKernel(vectors)
+
+        def sum_piece(span: slice) -> Floats:
+            return kernel(self._consecutive_rows(range(n_rows)[span]))
+
+        pieces = spans(n_rows, self._rows_per_piece)
+        with np.errstate(all="ignore"):
+            sums = reduce(np.add, parallel_map(sum_piece, pieces, work=2 * n_rows * vectors.size))
+        return sums[:n_columns], sums[n_columns:]
+
+    def _consecutive_rows(self, rows: range) -> NDArray[Any]:
+        return self.array[rows.start : rows.stop]
+
+    def gram_and_traces(self, factor: Floats, *, in_float32: bool) -> tuple[Floats, int, Floats]:
         """Return XᵀX, the height of a panel, and a bound on each panel's summed leverage."""
-        kernels = PanelKernels(self.array, Job(factor=factor))
+        kernels = PanelKernels(self.array, Job(factor=factor, in_float32=in_float32))
         rows = range(len(self.array))
 
         def sum_piece(span: slice) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Gram matrices and leverages of the rows of a CSR matrix, in time that follows its non-zeros."""
 
-from functools import cached_property
+import copy
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpuvol.runtime.memory import block_rows
 
 _MAX_CANCELLATION = 1e6  # A sum may lose six of its sixteen digits before it is done another way.
 _MAX_SAFE_SCALE = 1e40  # Products of several such scales, or of their inverses, stay in range.
+_TRANSPOSED_ROWS = 8  # This many float64 values fill one cache line.
 _LOOKAHEAD = 8  # The kernels prefetch this many rows ahead, to hide the latency of memory.
 
 _MIN_WORK_PER_PIECE = 1 << 25  # This many multiply-adds take some milliseconds.
@@ -23,25 +25,43 @@ _VALUES_PER_PRODUCT = 1 << 17  # A dense product of this size takes 1 MiB, and s
 CsrArrays: TypeAlias = tuple[Any, Any, Floats]  # indptr, indices and data
 
 
+def row_work(entries_per_row: float) -> int:
+    """Return a row's cost, which goes with its pairs of entries, scattered over the result."""
+    return int(8 * (entries_per_row + 6) ** 2)
+
+
+def rows_per_piece(work_per_row: int, n_columns: int) -> int:
+    """Each piece also costs a few sweeps of a d × d matrix, which its rows must outweigh."""
+    return max(_MIN_WORK_PER_PIECE, 256 * n_columns**2) // work_per_row + 1
+
+
+def extreme_scales(multiplier: Floats) -> Floats:
+    """Return the peak of each row of a basis or factor if that is extreme, and otherwise 1."""
+    peaks = np.abs(multiplier).max(axis=1, initial=0)
+    is_huge = peaks > _MAX_SAFE_SCALE
+    is_tiny = (peaks > 0) & (peaks < 1 / _MAX_SAFE_SCALE)
+    return np.where(is_huge | is_tiny, peaks, 1.0)
+
+
 class SparseMatrix(HostMatrix):
     """A SciPy CSR matrix. Its entries may be unsorted or repeated, and are left as they are."""
 
     has_cheap_bounds = True
+    gains_by_float32 = False
 
     def __init__(self, matrix: Any) -> None:
         data = np.ascontiguousarray(matrix.data, dtype=np.float64)
         self.csr = type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
         self.shape = matrix.shape
         n_rows, n_columns = matrix.shape
-        # The time goes with the pairs of entries in a row, which are scattered over the result.
-        entries_per_row = matrix.nnz / max(n_rows, 1)
-        self.row_work = int(8 * (entries_per_row + 6) ** 2)
-        # Each piece also costs a few sweeps of a d × d matrix, which its rows must outweigh.
-        work_per_piece = max(_MIN_WORK_PER_PIECE, 256 * n_columns**2)
-        self._rows_per_piece = work_per_piece // self.row_work + 1
+        self.row_work = row_work(matrix.nnz / max(n_rows, 1))
+        self._rows_per_piece = rows_per_piece(self.row_work, n_columns)
 
     def take(self, rows: Positions) -> Floats:
         return self.csr[rows].toarray()
+
+    def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
+        return _cross_gram(self.csr, np.arange(self.shape[0]), vectors)
 
     def _kernels(self, job: Job) -> Kernels:
         """Prepare the kernels, on a rescaled copy if some columns have extreme scales.
@@ -53,14 +73,10 @@ class SparseMatrix(HostMatrix):
         multiplier = factor if basis is None else basis
         if multiplier is None:
             return SparseKernels(self.csr, basis, factor)
-        peaks = np.abs(multiplier).max(axis=1, initial=0)
-        is_huge = peaks > _MAX_SAFE_SCALE
-        is_tiny = (peaks > 0) & (peaks < 1 / _MAX_SAFE_SCALE)
-        is_extreme = is_huge | is_tiny
-        if not is_extreme.any():
+        scales = extreme_scales(multiplier)
+        if np.all(scales == 1):
             return SparseKernels(self.csr, basis, factor)
 
-        scales = np.where(is_extreme, peaks, 1.0)
         rescaled = self.csr.copy()
         with np.errstate(all="ignore"):
             rescaled.data *= scales[rescaled.indices]
@@ -73,25 +89,27 @@ class SparseKernels:
 
     def __init__(self, csr: Any, basis: Floats | None, factor: Floats | None) -> None:
         self.order = csr.shape[1] if basis is None else basis.shape[1]
+        self._read_from(csr)
+        self._basis = basis
+        self._factor = (
+            None if factor is None else np.ascontiguousarray(factor_for_stored_rows(basis, factor))
+        )
+        # The copies that `over` makes share this, so that it is computed only once.
+        self._metric_and_margins = cache(partial(_metric_and_margins, self._factor))
+
+    def _read_from(self, csr: Any) -> None:
         self._csr = csr
         self._arrays: CsrArrays = (
             np.ascontiguousarray(csr.indptr),
             np.ascontiguousarray(csr.indices),
             np.ascontiguousarray(csr.data),
         )
-        self._basis = basis
-        self._factor = (
-            None if factor is None else np.ascontiguousarray(factor_for_stored_rows(basis, factor))
-        )
 
-    @cached_property
-    def _metric_and_margins(self) -> tuple[Floats, Floats]:
-        """M = factor · factorᵀ, and (d,) margins m: rounding moves xᵀMx by ≤ (Σ |xⱼ| mⱼ)²."""
-        assert self._factor is not None
-        with np.errstate(all="ignore"):
-            metric = self._factor @ self._factor.T
-        margins = (len(metric) + 4) * np.sqrt(EPSILON * metric.diagonal())
-        return metric, margins
+    def over(self, csr: Any) -> "SparseKernels":
+        """Return kernels that share this basis and factor, but read another matrix."""
+        kernels = copy.copy(self)
+        kernels._read_from(csr)
+        return kernels
 
     def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
         rows = positions_of(rows)
@@ -99,7 +117,8 @@ class SparseKernels:
         half = np.zeros((n_columns, n_columns))
         _add_half_gram(self._arrays, rows, half)
         with np.errstate(all="ignore"):
-            gram = half + half.T
+            gram = half
+            _add_transpose(gram)
             if self._basis is not None:
                 gram = self._gram_in_basis(gram, self._basis, rows)
         if self._factor is None:
@@ -116,14 +135,7 @@ class SparseKernels:
         if not redone.size:
             return result
 
-        # With Y = X · basis[:, redone], these sum XᵀY and YᵀY.
-        cross_products = np.zeros((len(gram), len(redone)))
-        redone_gram = np.zeros((len(redone), len(redone)))
-        for span in spans(len(rows), block_rows(len(redone))):
-            X = self._csr[rows[span]]
-            Y = X @ basis[:, redone]
-            cross_products += X.T @ Y
-            redone_gram += Y.T @ Y
+        cross_products, redone_gram = _cross_gram(self._csr, rows, basis[:, redone])
         result[:, redone] = basis.T @ cross_products
         result[redone] = result[:, redone].T
         result[np.ix_(redone, redone)] = redone_gram
@@ -138,10 +150,33 @@ class SparseKernels:
         return out
 
     def bounds(self, rows: Rows) -> Floats:
-        metric, margins = self._metric_and_margins
+        metric, margins = self._metric_and_margins()
         out = np.empty(len(rows))
         _fill_bounds(self._arrays, positions_of(rows), metric, margins, out)
         return out
+
+
+@np.errstate(all="ignore")
+def _metric_and_margins(factor: Floats | None) -> tuple[Floats, Floats]:
+    """Return M = factor · factorᵀ, and (d,) margins m: rounding moves xᵀMx by ≤ (Σ |xⱼ| mⱼ)²."""
+    assert factor is not None
+    metric = factor @ factor.T
+    margins = (len(metric) + 4) * np.sqrt(EPSILON * metric.diagonal())
+    return metric, margins
+
+
+@np.errstate(all="ignore")
+def _cross_gram(csr: Any, rows: Positions, vectors: Floats) -> tuple[Floats, Floats]:
+    """Return XᵀY and YᵀY, for these rows X and Y = X · vectors."""
+    width = vectors.shape[1]
+    cross_products = np.zeros(vectors.shape)
+    gram = np.zeros((width, width))
+    for span in spans(len(rows), block_rows(width)):
+        X = csr[rows[span]]
+        Y = X @ vectors
+        cross_products += X.T @ Y
+        gram += Y.T @ Y
+    return cross_products, gram
 
 
 @compiled
@@ -181,6 +216,16 @@ def _add_half_gram(arrays: CsrArrays, rows: Positions, half: Floats) -> None:
 
 
 @compiled
+def _add_transpose(matrix: Floats) -> None:
+    """Add a square matrix's transpose to it, a few rows at a time so that it stays in the cache."""
+    for top in range(0, len(matrix), _TRANSPOSED_ROWS):
+        bottom = min(top + _TRANSPOSED_ROWS, len(matrix))
+        for j in range(bottom):
+            for i in range(max(top, j), bottom):
+                matrix[i, j] = matrix[j, i] = matrix[i, j] + matrix[j, i]
+
+
+@compiled
 def _fill_bounds(
     arrays: CsrArrays, rows: Positions, metric: Floats, margins: Floats, out: Floats
 ) -> None:
@@ -198,9 +243,9 @@ def _fill_bounds(
         for a in range(first, stop):
             line = metric[columns[a]]
             value = values[a]
-            partial = 0.5 * value * line[columns[a]]
+            total = 0.5 * value * line[columns[a]]
             for b in range(first, a):
-                partial += values[b] * line[columns[b]]
-            form += 2 * value * partial
+                total += values[b] * line[columns[b]]
+            form += 2 * value * total
             margin += abs(value) * margins[columns[a]]
         out[index] = form + margin * margin

@@ -7,13 +7,20 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from gpuvol.cpu_kernels.panels import PanelKernels
+from gpuvol.cpu_kernels.row_source import Job
 from gpuvol.cpu_kernels.sparse import SparseMatrix
 from gpuvol.cpu_kernels.wide_rows import BlasKernels
 from gpuvol.evaluation.generated import generated_embeddings
 from gpuvol.linalg.factorizations import inverse_root
-from gpuvol.linalg.float32_bounds import Float32Factor
+from gpuvol.linalg.float32_bounds import Bound, Float32Factor
 
 SEEDED = {"derandomize": True, "deadline": None, "database": None}
+MANY_ROWS = 10**7
+
+
+def bounds_by(bound, X):
+    return BlasKernels(X, Job(factor=bound.factor, bound=bound)).bounds(range(len(X)))
 
 
 @st.composite
@@ -31,11 +38,22 @@ def matrices(draw):
 
 
 @settings(max_examples=150, **SEEDED)
-@given(matrices(), st.booleans())
-def test_float32_bounds_hold(case, narrow):
+@given(matrices(), st.booleans(), st.booleans())
+def test_float32_bounds_hold(case, narrow, without_a_direction):
+    X, factor, _ = case
+    factor = factor[:, without_a_direction:]
+    bounds = bounds_by(Bound(factor, MANY_ROWS if narrow else 1, 1), X)
+    assert np.all(bounds >= np.square(X @ factor).sum(axis=1))
+
+
+@settings(max_examples=60, **SEEDED)
+@given(matrices())
+def test_bounds_from_float32_panels_hold(case):
     X, factor, leverages = case
-    bounds = BlasKernels(X, None, factor, 10**9 if narrow else 1).bounds(range(len(X)))
-    assert np.all(bounds >= leverages)
+    kernels = PanelKernels(X, Job(factor=factor, in_float32=True))
+    for first in (0, 3, 4, 9):  # A panel of one row has no slack from its neighbours.
+        _, (bound,) = kernels.gram_and_bounds(range(first, first + 1))
+        assert not bound < leverages[first]
 
 
 def test_float32_bounds_hold_on_the_gpu(cupy):
@@ -52,17 +70,36 @@ def test_float32_bounds_hold_on_the_gpu(cupy):
     check()
 
 
-@pytest.mark.parametrize(("n_to_bound", "least", "most"), [(1, 1, 1.02), (10**9, 1.5, 8)])
-def test_they_are_close_and_need_their_margin(monkeypatch, n_to_bound, least, most):
+def embeddings_and_factor():
     X = generated_embeddings(3000, 200, np.float32).astype(np.float64)
-    factor = inverse_root(X.T @ X)
-    bounds = BlasKernels(X, None, factor, n_to_bound).bounds(range(3000))
+    return X, inverse_root(X.T @ X)
+
+
+def test_a_full_factor_is_close_and_needs_its_margin(monkeypatch):
+    X, factor = embeddings_and_factor()
     leverages = np.square(X @ factor).sum(axis=1)
-    assert np.all(bounds >= leverages)
-    assert least < bounds.sum() / 200 < most
-    bare = Float32Factor.of(factor)._replace(gamma=0.0, margin=0.0)
-    monkeypatch.setattr(Float32Factor, "of", lambda *_, **__: bare)
-    assert np.any(BlasKernels(X, None, factor, 1).bounds(range(3000)) < leverages)
+    assert_allclose(bounds_by(Bound(factor, 1, 1), X), leverages, rtol=0.02)
+    bare = Float32Factor.of(factor)._replace(gamma=0.0)
+    monkeypatch.setattr(Float32Factor, "of", lambda _: bare)
+    assert np.any(bounds_by(Bound(factor, 1, 1), X) < leverages)
+
+
+def test_more_checks_buy_a_wider_and_tighter_factor():
+    X, factor = embeddings_and_factor()
+    bounds = [Bound(factor, MANY_ROWS, n_checks) for n_checks in (10, MANY_ROWS / 20, MANY_ROWS)]
+    narrowest, wider, full = [bound.cheapest.factor.shape[1] for bound in bounds]
+    assert 8 == narrowest < wider < full == 200
+    totals = [bounds_by(bound, X).sum() for bound in bounds]
+    assert totals[0] > totals[1] > totals[2] > 200
+
+
+def test_a_few_weak_directions_do_not_loosen_a_narrow_factor():
+    rng = np.random.default_rng(0)
+    rotation, _ = np.linalg.qr(rng.normal(size=(200, 200)))
+    X = rng.normal(size=(20_000, 200)) * np.r_[30, 0.03, 0.1, [1] * 197] @ rotation
+    bound = Bound(inverse_root(X.T @ X), MANY_ROWS, 100)
+    assert bound.cheapest.is_narrow
+    assert bounds_by(bound, X).sum() < 40 * 200  # One end of the spectrum alone gives over 500.
 
 
 @settings(max_examples=60, **SEEDED)
@@ -70,7 +107,7 @@ def test_they_are_close_and_need_their_margin(monkeypatch, n_to_bound, least, mo
 @pytest.mark.slow
 def test_sparse_bounds_hold(case):
     X, factor, leverages = case
-    bounds = SparseMatrix(scipy.sparse.csr_array(X)).bounds(range(len(X)), factor)
+    bounds = SparseMatrix(scipy.sparse.csr_array(X)).bounds(range(len(X)), Bound(factor, 1, 1))
     assert np.all(bounds >= leverages)
 
 
@@ -79,5 +116,5 @@ def test_unsorted_and_repeated_entries_are_read_and_left_alone():
     csr = scipy.sparse.csr_array(tuple(part.copy() for part in parts), shape=(3, 3))
     dense, matrix = csr.toarray(), SparseMatrix(csr)
     assert_allclose(matrix.grams([range(3)], None)[0], dense.T @ dense)
-    assert_allclose(matrix.bounds(range(3), np.eye(3)), np.square(dense).sum(axis=1))
+    assert_allclose(matrix.bounds(range(3), Bound(np.eye(3), 1, 1)), np.square(dense).sum(axis=1))
     assert_allclose([csr.data, csr.indices], parts[:2])

@@ -37,14 +37,14 @@ class SparseBlock(HostBlock):
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> NoReturn:
         raise ValueError(NEVER_DENSE)
 
-    def gram_and_envelope(self) -> None:
+    def gram_and_envelope(self, *, in_float32: bool) -> None:
         return None
 
-    def column_peaks(self) -> Floats:
+    def column_peaks(self, columns: Positions) -> Floats:
         peaks = np.zeros(self.shape[1])
         with np.errstate(invalid="ignore"):
             np.maximum.at(peaks, self._csr.indices, np.abs(self._csr.data))
-        return peaks
+        return peaks[columns]
 
     def moments(self) -> Moments:
         """Merge the moments of the stored entries with those of the implicit zeros."""
