@@ -18,6 +18,8 @@ Conventions:
   are, and then r = d. An `order` is such an r.
 - A `factor` is a matrix F for which ‖x F‖² is the leverage xᵀG⁻¹x of the row x, where G is the
   Gram matrix of some rows plus any regularizer. So F Fᵀ = G⁻¹, and F is an *inverse root* of G.
+- `in_float32` allows Gram matrices with no basis to be summed in float32 over runs of up to 512
+  rows, and in float64 beyond. `sampling/float32.py` decides when it may be set.
 """
 
 from collections.abc import Callable, Sequence
@@ -78,6 +80,7 @@ class Block(Protocol):
     start: int  # The position of the block's first row in the pool.
     shape: tuple[int, int]
     algebra: "Algebra"
+    gains_by_float32: bool  # `in_float32` makes a Gram matrix quicker.
 
     # These methods read rows.
 
@@ -106,8 +109,8 @@ class Block(Protocol):
 
     # These methods compute from all rows.
 
-    def column_peaks(self) -> Floats:
-        """Return the largest magnitude in each column, or NaN for a column that has a NaN."""
+    def column_peaks(self, columns: Positions) -> Floats:
+        """Return the largest magnitude in each of these columns, or NaN for one that has a NaN."""
 
     def moments(self) -> Moments:
         """Return each column's count, mean, spread and range, leaving out NaN."""
@@ -118,10 +121,13 @@ class Block(Protocol):
     def map_rows(self, function: "RowFunction", scaling: Scaling | None) -> Floats:
         """Apply a function to the rows, standardized if there is a scaling, in their own memory."""
 
-    def gram(self, basis: Floats | None) -> Floats:
+    def gram(self, basis: Floats | None, *, in_float32: bool = False) -> Floats:
         """Return the (r, r) Gram matrix of the rows times the basis."""
 
-    def gram_and_envelope(self) -> "tuple[Floats, Envelope] | None":
+    def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """Return XᵀY and YᵀY, where Y is the rows times a (d, k) matrix of few columns."""
+
+    def gram_and_envelope(self, *, in_float32: bool) -> "tuple[Floats, Envelope] | None":
         """Compute XᵀX and an envelope in one pass, or return None where that gains nothing."""
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
@@ -132,7 +138,7 @@ class Block(Protocol):
     def weights(self, factor: Floats, bound: Bound | None) -> "Weights":
         """Weigh each row by its leverage. Given a `bound`, a cheaper upper bound may stand in."""
 
-    def batches(self, clocks: Clocks, edges: Floats) -> "Batches":
+    def batches(self, clocks: Clocks, edges: Floats, *, in_float32: bool = False) -> "Batches":
         """Group the rows by the level of their first tick, between these rising edges."""
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> "Removals":
@@ -230,10 +236,14 @@ class Algebra(Protocol):
 
 
 class Envelope(NamedTuple):
-    """Upper bounds on the summed leverage of each panel, which is a few consecutive rows."""
+    """Upper bounds on the summed leverage of each panel, which is a few consecutive rows.
+
+    The leverage is against a stand-in for XᵀX, which was not known when the rows were read.
+    """
 
     height: int  # The number of rows in each panel but the last.
     running: Floats  # (n_panels,), the running sum of the bounds
+    stand_in_root: Floats  # (d, d), a root of that stand-in
 
 
 class Weights(Protocol):

@@ -28,6 +28,7 @@ class PlainBlock:
     """A dense host array. Overflow and NaN raise no warning, for callers look for them."""
 
     algebra: Algebra = HOST
+    gains_by_float32 = False
 
     def __init__(self, array: NDArray[Any], start: int = 0) -> None:
         self._stored = array
@@ -67,8 +68,8 @@ class PlainBlock:
             return PlainBlock(values + projection.offset.astype(np.float32), self.start)
         return PlainBlock(projection.applied(self._X), self.start)
 
-    def column_peaks(self) -> Floats:
-        return np.abs(self._X).max(axis=0)
+    def column_peaks(self, columns: Positions) -> Floats:
+        return np.abs(self._X[:, columns]).max(axis=0)
 
     @np.errstate(all="ignore")
     def moments(self) -> Moments:
@@ -84,12 +85,18 @@ class PlainBlock:
         return map_rows(self, function, scaling)
 
     @np.errstate(all="ignore")
-    def gram(self, basis: Floats | None) -> Floats:
+    def gram(self, basis: Floats | None, *, in_float32: bool = False) -> Floats:
         rows = in_basis(self._X, basis)
         rows_read(len(rows))
         return rows.T @ rows
 
-    def gram_and_envelope(self) -> None:
+    @np.errstate(all="ignore")
+    def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
+        X = self._X
+        Y = X @ vectors
+        return X.T @ Y, Y.T @ Y
+
+    def gram_and_envelope(self, *, in_float32: bool) -> None:
         return None
 
     @np.errstate(all="ignore")
@@ -101,7 +108,7 @@ class PlainBlock:
     def weights(self, factor: Floats, bound: Bound | None) -> HostWeights:
         return HostWeights(self.leverages(factor))
 
-    def batches(self, clocks: Clocks, edges: Floats) -> "PlainBatches":
+    def batches(self, clocks: Clocks, edges: Floats, *, in_float32: bool = False) -> "PlainBatches":
         return PlainBatches(self, clocks, edges)
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> Removals:

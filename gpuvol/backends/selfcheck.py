@@ -25,6 +25,7 @@ _BLOCK_START = 1 << 33  # A position that would overflow 32 bits.
 _REMOVAL_STEPS = range(6)
 _DRAW_COUNTS = (1, 3, 35)  # One for each width of the GPU's `downdate` kernel.
 _TOLERANCE = 1e-9  # This is relative to the largest entry expected.
+_FLOAT32_TOLERANCE = 5e-6
 
 # A kernel's name, what it computed, and what NumPy computes.
 _Comparison: TypeAlias = tuple[str, Any, Any]
@@ -99,6 +100,15 @@ def _compare_row_kernels(case: _Case) -> Iterator[_Comparison]:
     rows_backwards = np.arange(n_rows - 1, -1, -3)
     yield "gather", block.take(rows_backwards), X[rows_backwards]
     yield "gram", block.gram(case.basis), Y.T @ Y
+    few_vectors = factor[:, :3]
+    products = X @ few_vectors
+    with_rows, with_each_other = block.cross_gram(few_vectors)
+    yield "gram", with_rows, X.T @ products
+    yield "gram", with_each_other, products.T @ products
+    # Sums in float32 must be within a few roundings, which TF32 is not.
+    gram, rounded = X.T @ X, block.gram(None, in_float32=True)
+    allowed_error = _FLOAT32_TOLERANCE * gram.max()
+    yield "gram", rounded, np.clip(rounded, gram - allowed_error, gram + allowed_error)
     yield "leverages", block.leverages(factor), case.leverages
 
     moments = block.moments()

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import gpuvol
-from gpuvol.backends.cpu.envelope import gram_and_envelope
 from gpuvol.cpu_kernels.dense import Matrix
 from gpuvol.evaluation.generated import generated_pool
 from tests.support.laws import SIGNIFICANCE, fit_of_counts
@@ -24,6 +23,11 @@ POOLS = {
     "heavy tails": lambda X: X,
     "sorted by length": lambda X: X[np.argsort(np.square(X).sum(axis=1))],
     "outliers that the pilot misses": with_outliers,
+    "a dependent column": lambda X: np.column_stack([X, X[:, 0] - X[:, 1]]),
+    "a column of zeros": lambda X: np.insert(X, 1, 0, axis=1),
+    "squares that underflow in float32": lambda X: (
+        X * np.r_[1e-30, [1] * (X.shape[1] - 1)]
+    ).astype("f4"),
     "float32 in Fortran order": lambda X: np.asfortranarray(X, dtype=np.float32),
 }
 
@@ -32,11 +36,13 @@ POOLS = {
 @pytest.mark.parametrize("name", POOLS)
 def test_the_bounds_hold(name, shape):
     X = POOLS[name](generated_pool(*shape))
-    _, (height, running) = gram_and_envelope(Matrix(X))
-    leverages = np.square(np.linalg.qr(X.astype(float))[0]).sum(axis=1)
+    sampler = gpuvol.VolumeSampler(X)
+    height, running, _ = sampler._prepared.leverages.envelope
+    leverages = np.square(X @ sampler._prepared.whitener).sum(axis=1)
+    assert leverages.sum() == pytest.approx(shape[1], rel=1e-5)
     sums = np.add.reduceat(leverages, range(0, len(X), height))
     assert np.all(np.diff(running, prepend=0) >= sums)
-    if name == "heavy tails":
+    if name in ("heavy tails", "a dependent column", "a column of zeros"):
         assert running[-1] < 2 * shape[1]
 
 

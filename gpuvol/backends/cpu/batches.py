@@ -5,6 +5,7 @@ sort, and the kernels gather the rows through those positions.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,7 +33,11 @@ _MAX_GUIDE_CELLS = 4096
 class CpuBatches:
     """The batches of a host block whose first row is at position `start` of its pool."""
 
-    def __init__(self, matrix: HostMatrix, start: int, clocks: Clocks, edges: Floats) -> None:
+    def __init__(
+        self, matrix: HostMatrix, start: int, clocks: Clocks, edges: Floats, *, in_float32: bool
+    ) -> None:
+        self._try_rows = partial(matrix.try_rows, in_float32=in_float32)
+        self._grams = partial(matrix.grams, in_float32=in_float32)
         self._matrix = matrix
         self._start = start
         self._clocks = clocks
@@ -44,7 +49,7 @@ class CpuBatches:
         return self._sorted_rows[self._offsets[batch] : self._offsets[batch + 1]]
 
     def grams(self, batches: Sequence[int], basis: Floats | None) -> Floats:
-        return self._matrix.grams([self.rows(batch) for batch in batches], basis)
+        return self._grams([self.rows(batch) for batch in batches], basis)
 
     def suspects(self, stages: Sequence[range], basis: Floats | None, factors: Floats) -> Positions:
         """Find the suspects of each stage, ruling rows out by a cheap bound first if possible."""
@@ -73,7 +78,7 @@ class CpuBatches:
         sums = np.empty((self._n_batches + 1, *regularizer.shape))
         sums[0] = regularizer
         # The rows of batch 0 tick only after the clocks stop, so they are summed but not tried.
-        self._matrix.try_rows([self.rows(0)], basis, sums[1:2], onto=sums[0])
+        self._try_rows([self.rows(0)], basis, sums[1:2], onto=sums[0])
         first_factor = inverse_root(sums[1])
 
         suspects_by_stage = []
@@ -83,7 +88,7 @@ class CpuBatches:
             stage_sums = sums[stage.start + 1 : stage.stop + 1]
             factor = inverse_root(sum_before) if stage.start > 1 else first_factor
             trial = (factor, self._first_odds)
-            suspects = self._matrix.try_rows(rows_by_batch, basis, stage_sums, trial, sum_before)
+            suspects = self._try_rows(rows_by_batch, basis, stage_sums, trial, sum_before)
             suspects_by_stage.append(suspects)
             n_tried = sum(len(rows) for rows in rows_by_batch)
             report(n_tried / len(self._sorted_rows))

@@ -19,17 +19,19 @@ from gpuvol.backends.cpu.map_rows import map_rows
 from gpuvol.backends.cpu.weights import HostWeights
 from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.cpu_kernels.clocks import Clocks
-from gpuvol.cpu_kernels.dense import HostMatrix, Matrix
+from gpuvol.cpu_kernels.dense import HostMatrix
+from gpuvol.cpu_kernels.mostly_zero import matrix_of
 from gpuvol.cpu_kernels.regvol import CpuRemovals
 from gpuvol.linalg.float32_bounds import Bound
 from gpuvol.linalg.host_algebra import HOST
 from gpuvol.linalg.moments import Moments, Projection, Scaling
 from gpuvol.protocol import Algebra, Envelope, RowFunction
-from gpuvol.runtime.arrays import Floats, Mask, Positions, spans
+from gpuvol.runtime.arrays import CACHED_VALUES, Floats, Mask, Positions, spans
 from gpuvol.runtime.memory import block_rows
-from gpuvol.runtime.threads import parallel_for
+from gpuvol.runtime.threads import parallel_for, parallel_map
 
 _ENTRIES_PER_TASK = 1 << 19  # One task multiplies this much of X, which is 4 MB in float64.
+_WORK_PER_PEAK = 64  # The rough cost of reading one scattered entry, in multiply-adds.
 
 
 class HostBlock(ABC):
@@ -41,6 +43,7 @@ class HostBlock(ABC):
         self._host_matrix = matrix
         self.start = start
         self.shape = matrix.shape
+        self.gains_by_float32 = matrix.gains_by_float32
 
     @property
     def _all_rows(self) -> range:
@@ -53,8 +56,11 @@ class HostBlock(ABC):
         values = self.take(rows)
         return values if basis is None else HOST.product(values, basis)
 
-    def gram(self, basis: Floats | None) -> Floats:
-        return self._host_matrix.grams([self._all_rows], basis)[0]
+    def gram(self, basis: Floats | None, *, in_float32: bool = False) -> Floats:
+        return self._host_matrix.grams([self._all_rows], basis, in_float32=in_float32)[0]
+
+    def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
+        return self._host_matrix.cross_gram(vectors)
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         return self._host_matrix.leverages(self._all_rows if rows is None else rows, factor)
@@ -64,8 +70,8 @@ class HostBlock(ABC):
             return HostWeights(self._host_matrix.leverages(self._all_rows, factor))
         return HostWeights(self._host_matrix.bounds(self._all_rows, bound))
 
-    def batches(self, clocks: Clocks, edges: Floats) -> CpuBatches:
-        return CpuBatches(self._host_matrix, self.start, clocks, edges)
+    def batches(self, clocks: Clocks, edges: Floats, *, in_float32: bool = False) -> CpuBatches:
+        return CpuBatches(self._host_matrix, self.start, clocks, edges, in_float32=in_float32)
 
     def map_rows(self: Any, function: RowFunction, scaling: Scaling | None) -> Floats:
         return map_rows(self, function, scaling)
@@ -83,16 +89,21 @@ class CpuBlock(HostBlock):
     """A dense host array in any layout. Those of the usual dtypes are read in place."""
 
     def __init__(self, array: NDArray[Any], start: int = 0) -> None:
-        self.matrix = Matrix(array)
+        self.matrix = matrix_of(array)
         super().__init__(self.matrix, start)
 
     def on_host(self) -> NDArray[Any]:
         return self.matrix.array
 
-    def column_peaks(self) -> Floats:
-        array = self.matrix.array
-        extremes = np.array([array.min(axis=0), array.max(axis=0)], dtype=np.float64)
-        return np.abs(extremes).max(axis=0)
+    def column_peaks(self, columns: Positions) -> Floats:
+        def peaks_of_piece(span: slice) -> Floats:
+            by_column = self.matrix.array[span].T[columns].astype(np.float64)
+            return np.abs(by_column).max(axis=1)
+
+        n_rows = self.shape[0]
+        pieces = spans(n_rows, CACHED_VALUES // len(columns))
+        work = _WORK_PER_PEAK * n_rows * len(columns)
+        return reduce(np.maximum, parallel_map(peaks_of_piece, pieces, work=work))
 
     def moments(self) -> Moments:
         return standardize.moments(self.matrix)
@@ -128,8 +139,8 @@ class CpuBlock(HostBlock):
         parallel_for(multiply_piece, pieces, work=n_rows * matrix.size)
         return product
 
-    def gram_and_envelope(self) -> tuple[Floats, Envelope] | None:
-        return gram_and_envelope(self.matrix)
+    def gram_and_envelope(self, *, in_float32: bool) -> tuple[Floats, Envelope] | None:
+        return gram_and_envelope(self.matrix, in_float32=in_float32)
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CpuRemovals:
         return CpuRemovals(self.matrix, alive, keys, basis)
@@ -154,8 +165,8 @@ class CpuView(HostBlock):
         require_room_for_copy(self.shape)
         return self._view.read(self._all_rows)
 
-    def column_peaks(self) -> Floats:
-        return np.max([piece.column_peaks() for piece in self._copied_pieces()], axis=0)
+    def column_peaks(self, columns: Positions) -> Floats:
+        return np.max([piece.column_peaks(columns) for piece in self._copied_pieces()], axis=0)
 
     def moments(self) -> Moments:
         return reduce(Moments.merged, (piece.moments() for piece in self._copied_pieces()))
@@ -170,7 +181,7 @@ class CpuView(HostBlock):
     def times(self, matrix: Floats) -> Floats:
         return np.concatenate([piece.times(matrix) for piece in self._copied_pieces()])
 
-    def gram_and_envelope(self) -> None:
+    def gram_and_envelope(self, *, in_float32: bool) -> None:
         return None
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CpuRemovals:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.cpu_kernels.dense import Kernels, Matrix
+from gpuvol.cpu_kernels.dense import Kernels, KernelsOverCopies, Matrix
 from gpuvol.cpu_kernels.row_source import Job, Source, load_row
 from gpuvol.cpu_kernels.simd import LANES
 from gpuvol.linalg.moments import Moments, Scaling
@@ -150,27 +150,7 @@ class MatrixView(Matrix):
         return self._matrix.take(positions)
 
     take = read
+    _consecutive_rows = read
 
     def _kernels(self, job: Job) -> Kernels:
-        return _ViewKernels(self, super()._kernels(job))
-
-
-class _ViewKernels:
-    """`Kernels` for a view: each call copies its rows, and runs the dense kernels on the copy."""
-
-    def __init__(self, view: MatrixView, dense_kernels: Any) -> None:
-        self._view = view
-        self._dense_kernels = dense_kernels
-        self.order = dense_kernels.order
-
-    def _over_copy_of(self, rows: Rows) -> Kernels:
-        return self._dense_kernels.over(self._view.read(rows))
-
-    def gram_and_bounds(self, rows: Rows) -> tuple[Floats, Floats]:
-        return self._over_copy_of(rows).gram_and_bounds(range(len(rows)))
-
-    def leverages(self, rows: Rows) -> Floats:
-        return self._over_copy_of(rows).leverages(range(len(rows)))
-
-    def bounds(self, rows: Rows) -> Floats:
-        return self._over_copy_of(rows).bounds(range(len(rows)))
+        return KernelsOverCopies(super()._kernels(job), self.read)
