@@ -24,7 +24,7 @@ __global__ void __launch_bounds__(THREADS, 4)
     bounds(MATRIX_PARAMETERS, RUN_PARAMETERS,
            const T* __restrict__ scales,       // (n_runs, n_columns)
            const float* __restrict__ factors,  // (n_runs, n_columns, order)
-           int order, int triangular,
+           int order, int n_below,
            double gamma,                        // the relative error of a float32 sum
            const double* __restrict__ margins,  // (n_runs), the error for a row of norm 1
            double* __restrict__ out) {          // one for each row of the runs
@@ -34,7 +34,7 @@ __global__ void __launch_bounds__(THREADS, 4)
   const float* factor = factors + int64(tile.run) * n_columns * order;
 
   float squared_norm;
-  const float leverage = tile_leverage(X, tile, factor, order, triangular, &squared_norm);
+  const float leverage = tile_leverage(X, tile, factor, order, n_below, &squared_norm);
   const double row_norm = sqrt(double(squared_norm));
   const double error = (1 + gamma) * margins[tile.run] * row_norm + UNDERFLOW_MARGIN;
   const double root_of_bound = (1 + gamma) * (sqrt(double(leverage)) + error);

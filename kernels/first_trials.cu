@@ -15,13 +15,13 @@ template <typename T>
 __global__ void __launch_bounds__(THREADS, 3)
     first_trials(MATRIX_PARAMETERS, RUN_PARAMETERS,
                  const double* __restrict__ factors,  // (n_runs, n_columns, order)
-                 int order, int triangular, int64 key,
+                 int order, int n_below, int64 key,
                  int64 start,                      // the position of row 0 in the pool
                  bool* __restrict__ is_suspect) {  // one for each row of the runs
   const Matrix<T> X{MATRIX_FIELDS};
   const RunTile tile(RUN_FIELDS);
   const double* factor = factors + int64(tile.run) * n_columns * order;
-  const double bound = tile_leverage(X, tile, factor, order, triangular);
+  const double bound = tile_leverage(X, tile, factor, order, n_below);
 
   const int64 row = tile(threadIdx.x);
   if (row == NO_ROW) return;

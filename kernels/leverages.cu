@@ -11,7 +11,7 @@ template <typename T>
 __global__ void __launch_bounds__(THREADS, 3)
     leverages(MATRIX_PARAMETERS, int64 n_rows,
               const double* __restrict__ factors,  // (n_factors, n_columns, order)
-              int n_factors, int order, int triangular,
+              int n_factors, int order, int n_below,
               double* __restrict__ out) {  // (n_factors, n_rows)
   const Matrix<T> X{MATRIX_FIELDS};
   const int64 factor_index = blockIdx.x % n_factors;
@@ -19,7 +19,7 @@ __global__ void __launch_bounds__(THREADS, 3)
   const auto row_of = [=](int r) { return first_row + r < n_rows ? first_row + r : NO_ROW; };
   const double* factor = factors + factor_index * n_columns * order;
 
-  const double leverage = tile_leverage(X, row_of, factor, order, triangular);
+  const double leverage = tile_leverage(X, row_of, factor, order, n_below);
   const int64 row = first_row + threadIdx.x;
   if (row < n_rows) out[factor_index * n_rows + row] = leverage;
 }

@@ -68,17 +68,17 @@ __device__ Real tile_dots(Rows X, RowOf row_of, Vectors<Real> vectors, int depth
 
 // Return |x factor|^2 for this thread's row x, and put |x|^2 in `squared_norm` unless that is null.
 //
-// The factor is (n_columns, order). If it is upper `triangular`, its zeros are skipped. All threads
-// must call.
+// The factor is (n_columns, order). It has only zeros more than `n_below` places below its
+// diagonal, and those are skipped. All threads must call.
 template <typename Rows, typename Real, typename RowOf>
-__device__ Real tile_leverage(Rows X, RowOf row_of, const Real* factor, int order, bool triangular,
+__device__ Real tile_leverage(Rows X, RowOf row_of, const Real* factor, int order, int n_below,
                               Real* squared_norm = nullptr) {
   constexpr int WIDTH = 32;  // Each round takes this many of the factor's columns.
   Real leverage = 0;
   for (int first = 0; first < order; first += WIDTH) {
     const int stop = first + WIDTH;
-    const bool skips_zeros = triangular && stop < order && stop < X.n_columns;
-    const int depth = skips_zeros ? stop : X.n_columns;
+    const bool skips_zeros = stop < order && stop + n_below < X.n_columns;
+    const int depth = skips_zeros ? stop + n_below : X.n_columns;
     const Vectors<Real> columns{factor + first, order, 1, order - first};
 
     Real dots[WIDTH];

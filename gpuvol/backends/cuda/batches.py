@@ -18,16 +18,19 @@ from gpuvol.linalg.float32_bounds import Float32Factor
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.progress import ProgressCallback
 
-# Bounds in single precision (float32) are used from this many columns on. With fewer, reading X
-# should be the limit in either precision. That is an estimate, and was not measured on a GPU.
+# Single precision (float32) is used from this many columns on. With fewer, reading X should be the
+# limit in either precision. That is an estimate, and was not measured on a GPU.
 SINGLE_FROM = 32
 
 
 class CudaBatches:
     """The `Batches` of a block whose rows are X, and whose first row is at `start` in the pool."""
 
-    def __init__(self, X: Matrix, start: int, clocks: Clocks, edges: Floats) -> None:
+    def __init__(
+        self, X: Matrix, start: int, clocks: Clocks, edges: Floats, *, in_float32: bool
+    ) -> None:
         self._X = X
+        self._in_float32 = in_float32
         self._start = start
         self._clocks = clocks
         self._level_edges = edges
@@ -113,7 +116,14 @@ class CudaBatches:
         with on_device(X.device):
             grams = cupy.zeros((len(ranges), order, order), dtype=np.float64)
             if basis is None:
-                launch.add_grams(X, self._sorted_rows, ranges, grams, stack_height(order))
+                launch.add_grams(
+                    X,
+                    self._sorted_rows,
+                    ranges,
+                    grams,
+                    stack_height(order),
+                    in_float32=self._in_float32,
+                )
             else:
                 self._add_grams_in_basis(ranges, basis, grams)
             return grams

@@ -11,7 +11,7 @@ import cupy
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.backends.cuda import launch
+from gpuvol.backends.cuda import batches, launch
 from gpuvol.backends.cuda.algebra import CudaAlgebra
 from gpuvol.backends.cuda.batches import CudaBatches, single_factors
 from gpuvol.backends.cuda.device import (
@@ -58,6 +58,7 @@ class CudaBlock:
         self.shape: tuple[int, int] = (len(self.X), self.X.n_columns)
         self.device = self.X.device
         self.algebra: Algebra = CudaAlgebra(self.device)
+        self.gains_by_float32 = self.X.n_columns >= batches.SINGLE_FROM
 
     # These methods read rows.
 
@@ -109,10 +110,10 @@ class CudaBlock:
 
     # These methods compute from all rows.
 
-    def column_peaks(self) -> Floats:
+    def column_peaks(self, columns: Positions) -> Floats:
         moments = self.moments()
         has_nan = moments.n_filled < self.shape[0]
-        return np.where(has_nan, np.nan, np.maximum(moments.high, -moments.low))
+        return np.where(has_nan, np.nan, np.maximum(moments.high, -moments.low))[columns]
 
     def moments(self) -> Moments:
         with on_device(self.device):
@@ -137,18 +138,30 @@ class CudaBlock:
                 results = [function(cupy.empty((0, X.n_columns), dtype=np.float64), math)]
             return cupy.concatenate(results, axis=0).get()
 
-    def gram(self, basis: Floats | None) -> Floats:
+    def gram(self, basis: Floats | None, *, in_float32: bool = False) -> Floats:
         order = self.shape[1] if basis is None else basis.shape[1]
         with on_device(self.device):
             gram = cupy.zeros((order, order), dtype=np.float64)
             if basis is None:
-                _add_gram(self.X, gram)
+                _add_gram(self.X, gram, in_float32=in_float32)
             else:
                 for _, piece in float64_pieces(self.X, basis=upload(basis)):
-                    _add_gram(Matrix(piece), gram)
+                    _add_gram(Matrix(piece), gram, in_float32=False)
             return gram.get()
 
-    def gram_and_envelope(self) -> None:
+    def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
+        width = vectors.shape[1]
+        with on_device(self.device):
+            device_vectors = upload(vectors)
+            with_rows = cupy.zeros(vectors.shape, dtype=np.float64)
+            with_each_other = cupy.zeros((width, width), dtype=np.float64)
+            for _, piece in float64_pieces(self.X, copies=2):
+                products = piece @ device_vectors
+                with_rows += piece.T @ products
+                with_each_other += products.T @ products
+            return with_rows.get(), with_each_other.get()
+
+    def gram_and_envelope(self, *, in_float32: bool) -> None:
         return None
 
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
@@ -170,8 +183,8 @@ class CudaBlock:
                 weights = launch.leverages(self.X, factors)[0]
             return CudaWeights(weights, self.X.cache_guard)
 
-    def batches(self, clocks: Clocks, edges: Floats) -> CudaBatches:
-        return CudaBatches(self.X, self.start, clocks, edges)
+    def batches(self, clocks: Clocks, edges: Floats, *, in_float32: bool = False) -> CudaBatches:
+        return CudaBatches(self.X, self.start, clocks, edges, in_float32=in_float32)
 
     def removals(self, alive: Mask, keys: Positions, basis: Floats | None) -> CudaRemovals:
         return CudaRemovals(self.X, alive, keys, basis)
@@ -210,25 +223,29 @@ def _as_matrix(array: Any, device: int | None, cache_guard: CacheGuard | None) -
         device = current_device()
     cache_guard = cache_guard or guard_for(array, device)
 
+    holds_bytes = array.dtype.itemsize == 1
     dtype = storage_type(array.dtype)
     if not is_on_device:
         array = to_device(np.asarray(array, dtype=dtype), device)
     if array.dtype != dtype:
         with on_device(device):
             array = array.astype(dtype)
-    return Matrix(array, cache_guard=cache_guard)
+    return Matrix(array, holds_bytes=holds_bytes, cache_guard=cache_guard)
 
 
-def _add_gram(X: Matrix, gram: DeviceArray) -> None:
+def _add_gram(X: Matrix, gram: DeviceArray, *, in_float32: bool) -> None:
     """Add XᵀX to a (d, d) matrix, by computing only its upper half where that is less work.
 
-    Our kernel shares out the rows among its thread blocks, so a tall X has many at any d.
+    Our kernel shares out the rows among its thread blocks, so a tall X has many at any d. It also
+    takes all sums in float32, which CuPy would round to TF32 if the user had allowed that.
     """
     d = X.n_columns
-    if launch.grams_saves_work(d):
+    if X.sums_in_float32(in_float32) or launch.grams_saves_work(d):
         rows = cupy.arange(len(X), dtype=np.int64)
         one_group = np.array([[0, len(X)]])
-        launch.add_grams(X, rows, one_group, gram[np.newaxis], stack_height(d))
+        launch.add_grams(
+            X, rows, one_group, gram[np.newaxis], stack_height(d), in_float32=in_float32
+        )
     else:
         for _, piece in float64_pieces(X):
             gram += piece.T @ piece

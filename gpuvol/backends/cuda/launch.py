@@ -64,6 +64,7 @@ class Matrix:
     array: DeviceArray  # float16, float32 or float64, with any strides
     kept: DeviceArray | None = None  # (n,), the stored rows that X consists of; None for all
     scaling: DeviceArray | None = None  # (d - 1, 3): a stored column, its mean and a multiplier
+    holds_bytes: bool = False  # The stored floats stand for 8-bit integers.
     # This is only kept alive. It comes last, so that Python drops it after the arrays above.
     cache_guard: CacheGuard | None = None
 
@@ -86,6 +87,10 @@ class Matrix:
         """The type in which the kernels hold entries of X."""
         fits_float32 = self.array.itemsize < 8 and self.scaling is None
         return np.dtype(np.float32 if fits_float32 else np.float64)
+
+    def sums_in_float32(self, is_allowed: bool) -> bool:
+        """Say whether a Gram matrix is to be summed in float32, which for bytes is exact."""
+        return is_allowed or (self.holds_bytes and self.scaling is None)
 
     @property
     def device(self) -> int:
@@ -159,7 +164,7 @@ def leverages(X: Matrix, factors: Floats) -> DeviceArray:
         np.int64(len(X)),
         upload(factors),
         np.int32(len(factors)),
-        *_order_and_triangular(factors),
+        *_order_and_band(factors),
         out,
     )
     return out
@@ -192,7 +197,7 @@ def bounds(
         np.int32(len(singles)),
         device_scales,
         device_factors,
-        *_order_and_triangular(factors),
+        *_order_and_band(factors),
         np.float64(gamma),
         device_margins,
         out,
@@ -231,13 +236,20 @@ def batch_labels(key: int, start: int, n_rows: int, edges: DeviceArray) -> Devic
 
 
 def add_grams(
-    X: Matrix, rows: DeviceArray, groups: Positions, out: DeviceArray, max_pieces: int
+    X: Matrix,
+    rows: DeviceArray,
+    groups: Positions,
+    out: DeviceArray,
+    max_pieces: int,
+    *,
+    in_float32: bool = False,
 ) -> None:
     """Add the Gram matrix of ``rows[start:stop]`` to ``out[g]``, for each ``groups[g]``.
 
     `groups` is (n_groups, 2), and `out` is (n_groups, d, d). The groups are cut into pieces, and
     the matrices of at most `max_pieces` of those are in memory at once.
     """
+    real = "float" if X.sums_in_float32(in_float32) else "double"
     piece_height = max(_MIN_PIECE_ROWS, _PIECE_ROWS_PER_COLUMN * X.n_columns)
     group_of_piece = []
     pieces = []
@@ -246,11 +258,16 @@ def add_grams(
             group_of_piece.append(group)
             pieces.append((piece_start, min(piece_start + piece_height, stop)))
     for span in spans(len(pieces), max_pieces):
-        _add_pieces(X, rows, np.array(pieces[span]), np.array(group_of_piece[span]), out)
+        _add_pieces(X, real, rows, np.array(pieces[span]), np.array(group_of_piece[span]), out)
 
 
 def _add_pieces(
-    X: Matrix, rows: DeviceArray, pieces: Positions, group_of_piece: Positions, out: DeviceArray
+    X: Matrix,
+    real: str,
+    rows: DeviceArray,
+    pieces: Positions,
+    group_of_piece: Positions,
+    out: DeviceArray,
 ) -> None:
     """Add the Gram matrix of each of (n_pieces, 2) ranges of `rows` to its group's in `out`."""
     d = X.n_columns
@@ -260,7 +277,9 @@ def _add_pieces(
     device_pieces, device_first_pieces = upload_together(pieces, first_pieces)
 
     piece_grams = cupy.empty((len(pieces), d, d), dtype=np.float64)
-    _launch_on(X, "grams", len(pieces) * _n_gram_tiles(d), rows, device_pieces, piece_grams)
+    n_blocks = len(pieces) * _n_gram_tiles(d)
+    kernel = f"grams<{_c_type(X)}, {real}>"
+    _launch(kernel, n_blocks, *_matrix_arguments(X), rows, device_pieces, piece_grams)
 
     group_grams = out[first_group:stop_group]
     _launch(
@@ -328,7 +347,7 @@ def first_trials(
         device_blocks,
         np.int32(len(factors)),
         device_factors,
-        *_order_and_triangular(factors),
+        *_order_and_band(factors),
         np.int64(key),
         np.int64(start),
         is_suspect,
@@ -485,10 +504,12 @@ def _matrix_arguments(X: Matrix) -> tuple[Any, ...]:
     )
 
 
-def _order_and_triangular(factors: NDArray[Any]) -> tuple[np.int32, np.int32]:
-    """Return the factors' width, and whether all are upper triangular, which halves the work."""
-    is_triangular = not np.tril(factors, -1).any()
-    return np.int32(factors.shape[-1]), np.int32(is_triangular)
+def _order_and_band(factors: NDArray[Any]) -> tuple[np.int32, np.int32]:
+    """Return the factors' width, and how far below the diagonal they reach, which sets the work."""
+    n_columns, order = factors.shape[-2:]
+    n_redundant = max(n_columns - order, 0)
+    is_triangular = not np.tril(factors, -1 - n_redundant).any()
+    return np.int32(order), np.int32(n_redundant if is_triangular else n_columns)
 
 
 def _or_null(array: DeviceArray | None) -> Any:

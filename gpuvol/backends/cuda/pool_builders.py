@@ -7,7 +7,7 @@ import numpy as np
 from gpuvol.backends.cpu.block import CpuBlock
 from gpuvol.backends.cuda import device, launch
 from gpuvol.backends.cuda.block import CudaBlock
-from gpuvol.backends.cuda.launch import CacheGuard, DeviceArray
+from gpuvol.backends.cuda.launch import CacheGuard, DeviceArray, Matrix
 from gpuvol.backends.cuda.sources import STORAGE_TYPES
 from gpuvol.backends.pools import ResidentPool, StreamedPool, pool_from_reader
 from gpuvol.backends.readers import Reader
@@ -48,8 +48,11 @@ def pool_on_device(X: DeviceArray, *, on_cpu: bool) -> Pool:
 
 def pool_from_host(reader: Reader) -> Pool:
     """Upload host rows once if they fit, and otherwise stream them to the GPU on every pass."""
-    make_block = partial(CudaBlock, cache_guard=CacheGuard(device.current_device()))
+    cache_guard = CacheGuard(device.current_device())
     X = device.upload_if_it_fits(reader) if reader.may_be_dense else None
     if X is None:
-        return StreamedPool(reader, make_block, on_gpu=True)
-    return ResidentPool(make_block(X), reader.precision, on_gpu=True)
+        return StreamedPool(reader, partial(CudaBlock, cache_guard=cache_guard), on_gpu=True)
+    # Of all that is stored as float16, only 8-bit integers come with no rounding.
+    holds_bytes = X.dtype == np.float16 and not np.any(reader.precision)
+    matrix = Matrix(X, holds_bytes=holds_bytes, cache_guard=cache_guard)
+    return ResidentPool(CudaBlock(matrix), reader.precision, on_gpu=True)

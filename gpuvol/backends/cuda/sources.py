@@ -24,7 +24,7 @@ INSTANTIATIONS = {
     "first_trials": _for_each_type("first_trials"),
     "forms": ["forms"],
     "gather": _for_each_type("gather"),
-    "grams": _for_each_type("grams"),
+    "grams": [f"grams<{read}, {real}>" for read in C_TYPES.values() for real in C_TYPES.values()],
     "leverages": _for_each_type("leverages"),
     "merge_moments": ["merge_moments"],
     "moments": _for_each_type("moments"),

@@ -87,7 +87,9 @@ def test_column_peaks_show_nan_and_infinity(cupy):
 
     X = np.ones((1200, 5))
     X[700] = [-3, 2, np.nan, np.inf, -np.inf]
-    assert_array_equal(CudaBlock(cupy.asarray(X)).column_peaks(), [3, 2, np.nan, np.inf, np.inf])
+    assert_array_equal(
+        CudaBlock(cupy.asarray(X)).column_peaks(np.arange(5)), [3, 2, np.nan, np.inf, np.inf]
+    )
 
 
 def test_a_pick_among_more_sums_than_threads(cupy):
