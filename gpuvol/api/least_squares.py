@@ -14,7 +14,7 @@ from gpuvol.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.threads import managed_threads
-from gpuvol.sampling.prepare import checked_rows
+from gpuvol.sampling.bad_entries import checked_rows
 
 _COPIES_IN_A_FIT = 4  # The SVD holds about so many copies of the rows.
 

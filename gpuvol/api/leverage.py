@@ -34,7 +34,7 @@ def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> A
     with managed_threads():
         matrix = recognize(X, backend)
         plan = make_plan(matrix.pool, lam=lam)
-        prepared = plan.prepare()
+        prepared = plan.prepare_in_float64()
         scores = np.minimum(prepared.leverages.of_all_rows, 1)
     warn_caller(dependence_warnings(plan.problem, prepared.coordinates.rank))
     return matrix.deliver(scores)

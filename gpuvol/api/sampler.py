@@ -1,5 +1,6 @@
 """`volume_sample` and `VolumeSampler`: exact, regularized volume sampling from any matrix."""
 
+from functools import cached_property
 from math import lgamma
 from typing import Any
 
@@ -15,6 +16,7 @@ from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.progress import progress_bar
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.sampling.order import in_order
+from gpuvol.sampling.prepare import Prepared
 
 
 def volume_sample(
@@ -263,7 +265,7 @@ class VolumeSampler:
 
     def _log_volumes(self, draws: Positions) -> Floats:
         """Return log det(X_SᵀX_S) − log det(XᵀX) for each draw S, within the span of X."""
-        whitener = self._prepared.whitener[:, : self.rank]
+        whitener = self._in_float64.whitener[:, : self.rank]
         whitened = self._problem.pool.take(draws.ravel()) @ whitener
         singular_values = np.linalg.svd(whitened.reshape(*draws.shape, self.rank), compute_uv=False)
         singular_values[singular_values <= RANK_TOLERANCE * singular_values[..., :1]] = 0
@@ -319,8 +321,15 @@ class VolumeSampler:
             raise ValueError("error_bound is not proved with keep; see variance_bound instead")
         return self.effective_dimension / self._spare_rows(size)
 
+    @cached_property
+    def _in_float64(self) -> Prepared:
+        """What probabilities come from. That takes a pass if the draws' sums were in float32."""
+        if self._prepared.summary.rounding:
+            return self._plan.prepare_in_float64()
+        return self._prepared
+
     def _leverages(self) -> Floats:
-        return np.minimum(self._prepared.leverages.of_all_rows, 1)
+        return np.minimum(self._in_float64.leverages.of_all_rows, 1)
 
     def _checked_size(self, size: Any) -> int:
         self._plan.check_size(self._prepared, checks.count(size, "size"))

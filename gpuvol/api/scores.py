@@ -9,7 +9,8 @@ from gpuvol.inputs import checks
 from gpuvol.inputs.problems import make_plan
 from gpuvol.inputs.recognize import recognize
 from gpuvol.runtime.threads import managed_threads
-from gpuvol.sampling.prepare import checked_rows, first_pass
+from gpuvol.sampling.bad_entries import checked_rows
+from gpuvol.sampling.prepare import first_pass
 from gpuvol.selection.scores import DesignScores, score_design
 
 

@@ -26,6 +26,7 @@ from gpuvol.runtime.wording import ROWS_CHANGED
 # Each round gains something at least half the time, so this many idle ones on end never happen.
 _MAX_IDLE_ROUNDS = 100
 _MAX_PASSES = 3  # A pass falls short of its count only by 8 standard deviations.
+_ROUNDING_MARGIN = 1e-6  # An envelope grows by this share, to cover its own rounding.
 
 # These change only the speed.
 _THIN_FROM = 1.5  # Bounds that are looser than this are thinned before their rows are copied.
@@ -90,7 +91,7 @@ class LeveragesInPlace:
         self, block: Block, whitener: Floats, envelope: Envelope | None, *, may_bound: bool
     ) -> None:
         self.block = block
-        self.envelope = envelope
+        self.envelope = None if envelope is None else _stretched(envelope, whitener)
         self._whitener = whitener
         self._rank = whitener.shape[1]  # The leverages sum to this, or with a ridge to less.
         self._may_bound = may_bound
@@ -226,6 +227,13 @@ class LeveragesByPass:
                 rows=drawn.rows[order],
             )
         raise ValueError(ROWS_CHANGED)
+
+
+@np.errstate(all="ignore")
+def _stretched(envelope: Envelope, whitener: Floats) -> Envelope:
+    """Turn bounds against a stand-in RᵀR into true ones, for ‖xW‖ ≤ ‖xR⁻¹‖ · ‖RW‖."""
+    stretch = np.linalg.norm(envelope.stand_in_root @ whitener, ord=2) ** 2
+    return envelope._replace(running=envelope.running * (stretch * (1 + _ROUNDING_MARGIN)))
 
 
 def _draw_poisson(

@@ -13,7 +13,7 @@ from gpuvol.linalg import factorizations
 from gpuvol.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats
-from gpuvol.sampling.prepare import checked_rows
+from gpuvol.sampling.bad_entries import checked_rows
 from gpuvol.sampling.problem import Problem
 
 _BYTES_PER_ENTRY = 40  # Narrowing holds about five float64 copies of X.

@@ -5,7 +5,7 @@ A `Plan` is the way into this package. Call `prepare` once and `draw` as often a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,10 @@ class Plan:
         may_go_forward = self.method in ("auto", "forward") and problem.is_plain
         return prepare(problem, with_envelope=may_go_forward)
 
+    def prepare_in_float64(self) -> Prepared:
+        """Prepare with no sum in float32, for figures that are to be reported in full."""
+        return replace(self, problem=replace(self.problem, in_float64=True)).prepare()
+
     def draw(
         self,
         prepared: Prepared,
@@ -87,7 +91,7 @@ class Plan:
             sampler = _SAMPLERS[self._method(problem, size)]
             rows = sampler(prepared, size, n_draws, rng, report)
         else:
-            coordinates = prepared.coordinates
+            coordinates = prepared.coordinates_for_batches
             rows, _ = in_batches(problem, coordinates, schedule, size, n_draws, rng, report)
         return problem.to_caller_positions(rows)
 
@@ -141,7 +145,7 @@ class Plan:
         if self._is_wide:
             root = all_rows(self.problem)
         elif prepared is None:
-            root = first_pass(self.problem).root
+            root = first_pass(replace(self.problem, in_float64=True)).root
         else:
             root = prepared.summary.root
         singular = _nonzero_singular_values(root, self.problem.pool.precision)

@@ -1,33 +1,30 @@
 """From a `Problem` to the `Prepared` that every sampler is handed, in two steps.
 
-1. `first_pass` reads the pool once. It refuses bad entries, and takes a root of XᵀX that is as
-   accurate as a QR factor.
+1. `first_pass` reads the pool once. It refuses bad entries, and joins the blocks' `roots` into one
+   of XᵀX.
 2. `choose_coordinates` decides from that root whether the stored columns are well conditioned, or
-   all later work must be done on whitened rows.
+   later work must be done on whitened rows.
 
-`prepare` takes both steps. Code that reads only a few rows, and makes no first pass, gets the same
-check of their entries from `checked_rows`.
+`prepare` takes both steps.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
 from gpuvol.linalg import factorizations
-from gpuvol.protocol import Block, Envelope, Pool
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions, positions_skipping, spans
-from gpuvol.runtime.memory import BLOCK_BYTES
+from gpuvol.protocol import Block, Envelope
+from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.sampling import roots
+from gpuvol.sampling.bad_entries import SMALLEST_COLUMN, BadEntry, find_bad_entry
 from gpuvol.sampling.leverages import Leverages, LeveragesByPass, LeveragesInPlace
 from gpuvol.sampling.problem import Coordinates, Problem
 
-# Float64 reaches 1e±308. These limits leave room for sums over the rows, and for whitening.
-SMALLEST_COLUMN = 1e-280
-LARGEST_ENTRY = 1e280
-
-_SMALLEST_SCALE = 1e-300  # The reciprocal of a column's scale must not overflow.
-_EIGENVALUE_FLOOR = 1e-14  # A Gram matrix cannot tell eigenvalues below this share from zero.
+# More to sum over the blocks. The second argument says whether float32 products will do for one.
+AlsoSum: TypeAlias = Callable[[Block, bool], Floats]
 
 
 @dataclass(frozen=True)
@@ -37,12 +34,14 @@ class PoolSummary:
     n_rows: int
     root: Floats  # (at most d, d), with rootᵀ · root = XᵀX
     kept_rows: Floats  # (n_kept, d)
-    bad_entry: "BadEntry | None" = None  # The first one, if any. The root then means nothing.
+    bad_entry: BadEntry | None = None  # The first one, if any. The root then means nothing.
     extra_sum: Floats | None = None  # The sum of whatever else the caller asked of each block.
+    rounding: float = 0.0  # That of the sums in float32, or 0 if all were in float64.
 
-    # XᵀX and the root's inverse are kept where they came for free.
+    # These are kept where they came for free.
     gram: Floats | None = None
     inverse_root: Floats | None = None
+    envelope: Envelope | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,10 @@ class Prepared:
         if self.coordinates.basis is None:
             return self.whitener
         return np.eye(self.coordinates.order)  # The basis is the whitener.
+
+    @cached_property
+    def coordinates_for_batches(self) -> Coordinates:
+        return with_padding(self.problem, self.summary, self.coordinates)
 
     @cached_property
     def rank(self) -> int:
@@ -99,16 +102,12 @@ def prepare(problem: Problem, *, with_envelope: bool) -> Prepared:
     bounds on the leverages, where the pool can give them.
     """
     pool = problem.pool
-    with_bounds = _first_pass_with_envelope(pool) if with_envelope else None
-    if with_bounds is None:
-        summary = first_pass(problem)
-        envelope = None
-    else:
-        summary, envelope = with_bounds
+    summary = first_pass(problem, with_envelope=with_envelope and pool.resident)
     coordinates, whitener = choose_coordinates(problem, summary)
 
-    # With ill-conditioned columns, the margin for rounding would swamp any bound on leverage.
-    may_bound = coordinates.basis is None
+    # With an ill-conditioned whitener, the margin for rounding would swamp any bound on leverage.
+    may_bound = coordinates.basis is None or factorizations.is_gentle(summary.root, whitener)
+    envelope = summary.envelope if may_bound else None
     leverages: Leverages
     if pool.resident:
         leverages = LeveragesInPlace(pool.as_block(), whitener, envelope, may_bound=may_bound)
@@ -126,12 +125,18 @@ def prepare(problem: Problem, *, with_envelope: bool) -> Prepared:
 # Step 1 is the first pass.
 
 
-def first_pass(problem: Problem, also_sum: Callable[[Block], Floats] | None = None) -> PoolSummary:
+def first_pass(
+    problem: Problem, also_sum: AlsoSum | None = None, *, with_envelope: bool = False
+) -> PoolSummary:
     """Summarize the pool in one pass, or raise ValueError if X cannot be worked on.
 
     The results of `also_sum` on the blocks are added up in the same pass, as `extra_sum`.
     """
-    summary = problem.pool.fold(partial(_summarize_block, problem.keep, also_sum), _merge)
+    # Dask sends this function to its workers, so it must not hold the pool.
+    work = partial(
+        _summarize_block, problem.keep, problem.stored_precision, also_sum, with_envelope
+    )
+    summary = problem.pool.fold(work, _merge)
     if summary.bad_entry is not None:
         raise summary.bad_entry.error(problem.excluded)
     too_small = np.flatnonzero(factorizations.column_norms(summary.root) < SMALLEST_COLUMN)
@@ -143,85 +148,35 @@ def first_pass(problem: Problem, also_sum: Callable[[Block], Floats] | None = No
     return summary
 
 
-def _first_pass_with_envelope(pool: Pool) -> tuple[PoolSummary, Envelope] | None:
-    """Make the first pass, and bound the leverages in it too.
-
-    Return None if the pool gives no envelope, or its Gram matrix cannot be trusted.
-    """
-    if not pool.resident:
-        return None
-    gram_and_envelope = pool.as_block().gram_and_envelope()
-    if gram_and_envelope is None:
-        return None
-    gram, envelope = gram_and_envelope
-    cholesky = factorizations.trusted_cholesky(gram, pool.precision)
-    if cholesky is None:
-        return None
-    root, _ = cholesky
-    no_rows = np.empty((0, pool.n_columns))
-    return PoolSummary(n_rows=pool.n_rows, root=root, kept_rows=no_rows), envelope
-
-
 def _summarize_block(
-    keep: Positions, also_sum: Callable[[Block], Floats] | None, block: Block
+    keep: Positions, precision: Floats, also_sum: AlsoSum | None, with_envelope: bool, block: Block
 ) -> PoolSummary:
     """Do the first pass's work on one block. `keep` has positions in the whole pool."""
-    is_in_block = (block.start <= keep) & (keep < block.start + block.shape[0])
-    kept_rows = block.take(keep[is_in_block] - block.start)
-    summary = _factor_block(block, kept_rows)
+    n_rows, n_columns = block.shape
+    is_in_block = (block.start <= keep) & (keep < block.start + n_rows)
+    summary = PoolSummary(
+        n_rows=n_rows,
+        root=np.empty((0, n_columns)),
+        kept_rows=block.take(keep[is_in_block] - block.start),
+    )
+    if n_rows:
+        summary = _with_root(summary, block, precision, with_envelope)
     if also_sum is None:
         return summary
-    return replace(summary, extra_sum=also_sum(block))
+    return replace(summary, extra_sum=also_sum(block, summary.rounding > 0))
 
 
-def _factor_block(block: Block, kept_rows: Floats) -> PoolSummary:
-    """Take a root of the block's Gram matrix, reading the rows again only if it is in doubt."""
-    n_rows, n_columns = block.shape
-    summary = PoolSummary(n_rows=n_rows, root=np.empty((0, n_columns)), kept_rows=kept_rows)
-    if not n_rows:
-        return summary
-
-    gram = block.gram(None)
-    cholesky = factorizations.trusted_cholesky(gram)
-    if cholesky is not None:
-        root, inverse_root = cholesky
-        return replace(summary, root=root, gram=gram, inverse_root=inverse_root)
-
-    scales = np.ones(n_columns)
-    if not factorizations.squares_are_safe(gram):
-        # Either an entry is bad, or some column must be scaled before it is squared.
-        peaks = block.column_peaks()
-        if not np.all(peaks <= LARGEST_ENTRY):
-            return replace(summary, bad_entry=_find_bad_entry(block))
-        scales = np.where(peaks > 0, np.maximum(peaks, _SMALLEST_SCALE), 1.0)
-        gram = block.gram(np.diag(1 / scales))
-    return replace(summary, root=_refined_root(block, gram, scales))
-
-
-def _refined_root(block: Block, gram: Floats, scales: Floats) -> Floats:
-    """Return a root as accurate as a QR factor. `gram` is of the columns divided by `scales`.
-
-    Squaring X hides the lower half of its singular values. Whitening by the first Gram matrix
-    lifts them by up to 1e7, and the Gram matrix of the whitened rows then resolves them.
-    """
-    n_columns = len(gram)
-    nonzero = np.flatnonzero(gram.diagonal())
-    if not nonzero.size:
-        return np.empty((0, n_columns))
-
-    scaled_norms = np.sqrt(gram.diagonal()[nonzero])
-    correlations = gram[np.ix_(nonzero, nonzero)] / np.outer(scaled_norms, scaled_norms)
-    eigenvalues, eigenvectors = np.linalg.eigh(correlations)
-    singular = np.sqrt(np.maximum(eigenvalues, _EIGENVALUE_FLOOR * eigenvalues[-1]))
-    norms = scaled_norms * scales[nonzero]
-    whiten = np.zeros((n_columns, len(nonzero)))
-    whiten[nonzero] = eigenvectors / singular / norms[:, None]
-    unwhiten = np.zeros((len(nonzero), n_columns))
-    unwhiten[:, nonzero] = (eigenvectors * singular).T * norms
-
-    eigenvalues, eigenvectors = np.linalg.eigh(block.gram(whiten))
-    whitened_root = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))).T
-    return whitened_root @ unwhiten
+def _with_root(
+    summary: PoolSummary, block: Block, precision: Floats, with_envelope: bool
+) -> PoolSummary:
+    """Sum a block's Gram matrix in the least precision that will do, and add its root."""
+    rounding = roots.float32_rounding(block, precision)
+    with_bounds = block.gram_and_envelope(in_float32=rounding > 0) if with_envelope else None
+    gram, envelope = with_bounds or (block.gram(None, in_float32=rounding > 0), None)
+    factored = roots.root_of(block, gram, rounding)
+    if factored is None:
+        return replace(summary, bad_entry=find_bad_entry(block))
+    return replace(summary, envelope=envelope, **factored._asdict())
 
 
 def _merge(earlier: PoolSummary, later: PoolSummary) -> PoolSummary:
@@ -238,6 +193,7 @@ def _merge(earlier: PoolSummary, later: PoolSummary) -> PoolSummary:
     return PoolSummary(
         n_rows=earlier.n_rows + later.n_rows,
         root=factorizations.stack_roots(earlier.root, later.root),
+        rounding=max(earlier.rounding, later.rounding),
         kept_rows=np.vstack([earlier.kept_rows, later.kept_rows]),
         bad_entry=bad_entry,
         extra_sum=extra_sum,
@@ -252,11 +208,12 @@ def choose_coordinates(problem: Problem, summary: PoolSummary) -> tuple[Coordina
     pool = problem.pool
     stored = Coordinates.as_stored(summary.kept_rows, problem.penalties)
     whitener = _whitener_if_well_conditioned(problem, summary)
-    if whitener is not None:
+    if whitener is not None and whitener.shape[1] == pool.n_columns:
         return stored, whitener
 
-    root = np.vstack([summary.root, factorizations.penalty_root(problem.penalties)])
-    whitener = factorizations.whitener(root, pool.precision)
+    if whitener is None:
+        root = _root_with_penalties(problem, summary)
+        whitener = factorizations.whitener_for_many_rows(root, pool.precision)
     if whitener.size:
         return Coordinates(basis=whitener, root=stored.root @ whitener), whitener
 
@@ -265,9 +222,27 @@ def choose_coordinates(problem: Problem, summary: PoolSummary) -> tuple[Coordina
     return Coordinates(basis=whitener, root=np.ones((1, 1))), whitener
 
 
+def with_padding(problem: Problem, summary: PoolSummary, coordinates: Coordinates) -> Coordinates:
+    """Return the coordinates with their `padded` form, if they have one."""
+    if coordinates.order == problem.pool.n_columns or not coordinates.rank:
+        return coordinates
+    padding = factorizations.padding(_root_with_penalties(problem, summary), coordinates.rank)
+    if padding is None:
+        return coordinates
+    padded = Coordinates.as_stored(summary.kept_rows, problem.penalties + padding)
+    return replace(coordinates, padded=padded)
+
+
+def _root_with_penalties(problem: Problem, summary: PoolSummary) -> Floats:
+    return np.vstack([summary.root, factorizations.penalty_root(problem.penalties)])
+
+
 @np.errstate(all="ignore")
 def _whitener_if_well_conditioned(problem: Problem, summary: PoolSummary) -> Floats | None:
-    """Return the inverse Cholesky factor of XᵀX + diag(λ), or None if it cannot be trusted."""
+    """Return the inverse Cholesky factor of XᵀX + diag(λ), or None if it cannot be trusted.
+
+    Columns of zeros with no penalty are left out of it.
+    """
     precision = problem.pool.precision
     gram = summary.gram
     if gram is None:
@@ -278,63 +253,10 @@ def _whitener_if_well_conditioned(problem: Problem, summary: PoolSummary) -> Flo
         is_trusted = factorizations.is_trusted(gram.diagonal(), summary.inverse_root, precision)
         return summary.inverse_root if is_trusted else None
 
-    cholesky = factorizations.trusted_cholesky(gram + np.diag(problem.penalties), precision)
+    is_live = summary.root.any(axis=0) | (problem.penalties > 0)
+    gram = gram + np.diag(problem.penalties)
+    cholesky = factorizations.trusted_cholesky(gram, precision, is_live)
     if cholesky is None:
         return None
     _, inverse_root = cholesky
     return inverse_root
-
-
-# The rest finds the entries that the first pass refuses.
-
-
-@dataclass(frozen=True)
-class BadEntry:
-    """An entry of the pool that is NaN, infinite, or beyond `LARGEST_ENTRY`."""
-
-    row: int
-    column: int
-    value: float
-
-    def error(self, excluded: Positions) -> ValueError:
-        """Word the refusal, with the row in the caller's numbering."""
-        row = positions_skipping(np.array([self.row]), excluded)[0]
-        place = f"at row {row}, column {self.column} (counting from 0)"
-        cure = "fill in such entries or drop their rows"
-        if np.isnan(self.value):
-            return ValueError(f"X has NaN {place}, or that entry is masked; {cure}")
-        if np.isinf(self.value):
-            return ValueError(f"X has infinity {place}; {cure}")
-        return ValueError(
-            f"X has {self.value:g} {place}, beyond the limit of {LARGEST_ENTRY:g}; "
-            "rescale that column"
-        )
-
-
-def checked_rows(pool: Pool, rows: Positions, excluded: Positions = NO_ROWS) -> Floats:
-    """Read k rows of a pool that has had no first pass, as (k, d), and refuse any bad entry."""
-    values = pool.take(rows)
-    bad_entry = _first_bad_entry(values, rows)
-    if bad_entry is not None:
-        raise bad_entry.error(excluded)
-    return values
-
-
-def _find_bad_entry(block: Block) -> BadEntry | None:
-    """Search a block for its first bad entry, copying only a few of its rows at a time."""
-    n_rows, n_columns = block.shape
-    for span in spans(n_rows, BLOCK_BYTES // (32 * n_columns)):
-        rows = np.arange(span.start, span.stop)
-        bad_entry = _first_bad_entry(block.take(rows), rows)
-        if bad_entry is not None:
-            return bad_entry
-    return None
-
-
-def _first_bad_entry(values: Floats, rows: Positions) -> BadEntry | None:
-    """Return the first bad entry among the (k, d) `values`, which were read from `rows`."""
-    is_bad = ~(np.abs(values) <= LARGEST_ENTRY)  # NaN compares as false, and so is bad too.
-    if not is_bad.any():
-        return None
-    index, column = np.unravel_index(is_bad.argmax(), is_bad.shape)
-    return BadEntry(row=int(rows[index]), column=int(column), value=float(values[index, column]))

@@ -24,6 +24,12 @@ class Problem:
     penalties: Floats  # (d,)
     keep: Positions  # Sorted positions in the pool.
     excluded: Positions  # These are gone from the pool, but count in the caller's numbering.
+    in_float64: bool = False  # No sum may be in float32, as figures are wanted and not only draws.
+
+    @property
+    def stored_precision(self) -> Floats:
+        """The rounding in each column that sums may take as already lost."""
+        return np.zeros(self.pool.n_columns) if self.in_float64 else self.pool.precision
 
     @property
     def is_plain(self) -> bool:
@@ -67,11 +73,20 @@ class Coordinates:
     basis: Floats | None  # (d, r), or None if the stored columns are well conditioned as they are
     root: Floats  # (any, r), with rootᵀ · root the regularizer in these coordinates
 
+    # If the basis does no more than drop redundant columns, these are the stored columns with a
+    # penalty on those. A row's leverage is the same in both, and these need no product.
+    padded: "Coordinates | None" = None
+
     @classmethod
     def as_stored(cls, kept_rows: Floats, penalties: Floats) -> "Coordinates":
         """Work in the stored columns themselves."""
         root = factorizations.stack_roots(kept_rows, factorizations.penalty_root(penalties))
         return cls(basis=None, root=root)
+
+    @property
+    def for_sweep(self) -> "Coordinates":
+        """The coordinates in which a pass over all rows finds their leverages the soonest."""
+        return self.padded or self
 
     @property
     def order(self) -> int:

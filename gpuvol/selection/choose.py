@@ -17,9 +17,9 @@ from gpuvol.models.geometry import principal_components
 from gpuvol.protocol import Pool
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.progress import progress_bar
+from gpuvol.sampling.bad_entries import checked_rows
 from gpuvol.sampling.order import in_order
 from gpuvol.sampling.plan import Plan
-from gpuvol.sampling.prepare import checked_rows
 from gpuvol.selection.budget import BudgetTracker
 from gpuvol.selection.constrained import buy_greedily
 from gpuvol.selection.constraints import Constraints

@@ -31,8 +31,14 @@ from gpuvol.runtime.progress import ProgressCallback
 from gpuvol.sampling.bundles import RowSource, remove_in_bundles
 from gpuvol.sampling.fastregvol.schedule import Schedule, uses_bundles
 from gpuvol.sampling.fastregvol.settle import STILL_ALIVE, Suspects, Timeline, settle
-from gpuvol.sampling.fastregvol.sweep import SweepResult, batch_grams, sweep, unticked_grams_at
-from gpuvol.sampling.prepare import Prepared, choose_coordinates, first_pass
+from gpuvol.sampling.fastregvol.sweep import (
+    BatchGrams,
+    SweepResult,
+    batch_grams,
+    sweep,
+    unticked_grams_at,
+)
+from gpuvol.sampling.prepare import Prepared, choose_coordinates, first_pass, with_padding
 from gpuvol.sampling.problem import Coordinates, Problem
 from gpuvol.sampling.sequential import sequential_on_rows
 
@@ -64,13 +70,15 @@ def in_batches(
         if coordinates is None:
             coordinates, swept = _first_sweep(problem, clocks, schedule, report)
         else:
-            swept = sweep(problem.pool, coordinates, clocks, schedule, report)
-        alive = alive_when_clocks_stop(problem, coordinates, clocks, schedule, swept, size)
+            swept = sweep(problem, coordinates.for_sweep, clocks, schedule, report)
+        alive = alive_when_clocks_stop(
+            problem, coordinates.for_sweep, clocks, schedule, swept, size
+        )
 
         if len(alive) > size:
             source = _source_of_alive(problem, coordinates, schedule, swept, alive)
             root_of_z = None
-            if schedule.hands_over and uses_bundles(coordinates.order):
+            if schedule.hands_over and uses_bundles(coordinates.order) and not coordinates.padded:
                 root_of_z = _root_of_z_at_horizon(clocks, schedule, swept, alive)
             del swept  # With many columns, its Gram matrices are most of a draw's memory.
             alive = _finish(source, coordinates, alive, root_of_z, size, rng, report_finish, small)
@@ -119,9 +127,9 @@ def _first_sweep(
         summary = first_pass(problem, also_sum=sum_batches)
 
     coordinates, _ = choose_coordinates(problem, summary)
-    # Gram matrices from the first pass are of the stored columns, and serve in no other basis.
-    grams = summary.extra_sum if coordinates.basis is None else None
-    return coordinates, sweep(problem.pool, coordinates, clocks, schedule, report, grams)
+    coordinates = with_padding(problem, summary, coordinates)
+    summed = None if summary.extra_sum is None else BatchGrams(summary.extra_sum, summary.rounding)
+    return coordinates, sweep(problem, coordinates.for_sweep, clocks, schedule, report, summed)
 
 
 @np.errstate(all="ignore")
@@ -132,7 +140,7 @@ def _sweep_as_stored(
     pool = problem.pool
     try:
         coordinates = Coordinates.as_stored(pool.take(problem.keep), problem.penalties)
-        swept = sweep(pool, coordinates, clocks, schedule, report)
+        swept = sweep(problem, coordinates, clocks, schedule, report)
     except np.linalg.LinAlgError:
         return None
     gram_of_all_rows = swept.source.algebra.get(swept.unticked_grams[-1])
@@ -234,9 +242,13 @@ def _source_of_alive(
     alive: Positions,
 ) -> RowSource:
     """Return the sweep's source if it has all these rows, and otherwise read them from the pool."""
-    if schedule.in_place or schedule.hands_over:
+    if not (schedule.in_place or schedule.hands_over):
+        return _copied_to_host(problem, coordinates, alive)
+    if coordinates.padded is None or coordinates.basis is None:
         return swept.source
-    return _copied_to_host(problem, coordinates, alive)
+    algebra, fetch_stored = swept.source
+    basis = algebra.put(coordinates.basis)
+    return RowSource(algebra, lambda rows: algebra.product(fetch_stored(rows), basis))
 
 
 def _copied_to_host(problem: Problem, coordinates: Coordinates, rows: Positions) -> RowSource:

@@ -11,24 +11,30 @@ all through it. More rows alive means less leverage, so xᵀG⁻¹x bounds the l
 other rows from above. A row that fails its first trial even then is surely removed by it.
 
 Going against time, G only grows. Nothing is ever subtracted, so no digits are lost to cancellation.
+
+The sums are in float32 if a pilot finds that this should do. Each stage's sum is then checked, and
+if one is too ill conditioned after all, the sweep is made again in float64.
 """
 
 import operator
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuvol.cpu_kernels.clocks import Clocks
-from gpuvol.linalg.factorizations import inverse_root
+from gpuvol.linalg.factorizations import inverse_root, trusted_cholesky
 from gpuvol.linalg.host_algebra import HOST
-from gpuvol.protocol import BackendMatrix, Batches, Block, Pool
+from gpuvol.protocol import Algebra, BackendMatrix, Batches, Block, Pool
 from gpuvol.runtime.arrays import Floats, Positions, spans
 from gpuvol.runtime.progress import ProgressCallback
+from gpuvol.runtime.threads import parallel_map
+from gpuvol.sampling import float32
 from gpuvol.sampling.bundles import RowSource
 from gpuvol.sampling.fastregvol.schedule import Schedule
-from gpuvol.sampling.problem import Coordinates
+from gpuvol.sampling.problem import Coordinates, Problem
 
 
 class SweepResult(NamedTuple):
@@ -39,20 +45,53 @@ class SweepResult(NamedTuple):
     horizon_factor: Floats  # (r, r), the inverse root of that matrix at the horizon
     positions: Positions  # The suspects, with batch 0 if the schedule hands it over, sorted.
     source: RowSource  # It has at least those rows.
+    in_float32: bool  # The Gram matrices were summed so, and any further ones may be.
+
+
+class BatchGrams(NamedTuple):
+    """Each batch's Gram matrix of the stored columns, as an earlier pass has summed them."""
+
+    grams: Floats  # (n_batches, d, d)
+    rounding: float  # That of the sums in float32, or 0 if all were in float64.
 
 
 def sweep(
-    pool: Pool,
+    problem: Problem,
     coordinates: Coordinates,
     clocks: Clocks,
     schedule: Schedule,
     report: ProgressCallback,
-    grams: Floats | None = None,
+    summed: BatchGrams | None = None,
 ) -> SweepResult:
-    """Sweep the pool. `grams` is each batch's Gram matrix, if an earlier pass has summed them."""
-    if schedule.in_place:
-        return _sweep_one_block(pool.as_block(), coordinates, clocks, schedule, report)
-    return _sweep_many_blocks(pool, coordinates, clocks, schedule, report, grams)
+    """Sweep the pool, in float32 where that is accurate enough."""
+    if not schedule.in_place:
+        return _sweep_many_blocks(problem, coordinates, clocks, schedule, report, summed)
+
+    block = problem.pool.as_block()
+    sweep_block = partial(_sweep_one_block, block, coordinates, clocks, schedule, report)
+    pilot = (
+        float32.run_pilot(block, problem.stored_precision) if coordinates.basis is None else None
+    )
+    if pilot is not None and not pilot.n_doubtful(coordinates.regularizer):
+        with suppress(np.linalg.LinAlgError):  # Float32 may overflow in rows beyond the pilot.
+            swept = sweep_block(in_float32=True)
+            if _are_accurate(block.algebra, swept.unticked_grams, schedule, pilot.rounding):
+                return swept
+    return sweep_block(in_float32=False)
+
+
+@np.errstate(all="ignore")
+def _are_accurate(
+    algebra: Algebra, sums: BackendMatrix, schedule: Schedule, rounding: float
+) -> bool:
+    """Say whether float32 will do for the unticked rows, at the horizon and after each stage."""
+
+    def is_accurate(gram: Floats) -> bool:
+        cholesky = trusted_cholesky(gram) if float32.are_safe(gram.diagonal()).all() else None
+        return cholesky is not None and float32.is_accurate(gram, cholesky[1], rounding)
+
+    grams = [algebra.get(sums[edge]) for edge in (1, *(stage.stop for stage in schedule.stages))]
+    return all(parallel_map(is_accurate, grams, work=len(grams) * len(grams[0]) ** 3))
 
 
 def _sweep_one_block(
@@ -61,9 +100,11 @@ def _sweep_one_block(
     clocks: Clocks,
     schedule: Schedule,
     report: ProgressCallback,
+    *,
+    in_float32: bool,
 ) -> SweepResult:
     """Leave the sweep to the backend, which can read the rows in the order of their batches."""
-    batches = block.batches(clocks, schedule.edges)
+    batches = block.batches(clocks, schedule.edges, in_float32=in_float32)
     unticked_grams, horizon_factor, suspects = batches.sweep(
         schedule.stages, coordinates.basis, coordinates.regularizer, report
     )
@@ -72,28 +113,37 @@ def _sweep_one_block(
         horizon_factor=horizon_factor,
         positions=_rows_needed_later(schedule, batches, suspects),
         source=RowSource.in_place(block, coordinates.basis),
+        in_float32=in_float32,
     )
 
 
 def _sweep_many_blocks(
-    pool: Pool,
+    problem: Problem,
     coordinates: Coordinates,
     clocks: Clocks,
     schedule: Schedule,
     report: ProgressCallback,
-    grams: Floats | None,
+    summed: BatchGrams | None,
 ) -> SweepResult:
     """Sum in one pass and try the rows in another, as a block has too few rows to bound its own."""
+    pool = problem.pool
     basis = coordinates.basis
     progress_per_pass = 0.5 * (1 - schedule.horizon)
 
-    if grams is None:
+    unticked_grams = None
+    in_float32 = False
+    if summed is not None and basis is None:
+        unticked_grams = _running_sums(coordinates.regularizer, summed.grams)
+        in_float32 = summed.rounding > 0
+        if in_float32 and not _are_accurate(HOST, unticked_grams, schedule, summed.rounding):
+            unticked_grams = None
+            in_float32 = False
+    if unticked_grams is None:
         all_batches = range(schedule.n_batches)
         sum_batches = partial(batch_grams, clocks, schedule.edges, all_batches, basis)
-        grams = pool.fold(sum_batches, operator.add)
-    # Turn the batches' matrices into running sums, which start from the regularizer.
-    unticked_grams = np.concatenate([coordinates.regularizer[None], grams])
-    HOST.accumulate(unticked_grams[1:], unticked_grams, np.arange(len(grams)))
+        unticked_grams = _running_sums(
+            coordinates.regularizer, pool.fold(sum_batches, operator.add)
+        )
     report(progress_per_pass)
     factors = np.array([inverse_root(unticked_grams[stage.start]) for stage in schedule.stages])
 
@@ -112,7 +162,15 @@ def _sweep_many_blocks(
         horizon_factor=factors[0],
         positions=positions,
         source=RowSource.on_host(positions, values),
+        in_float32=in_float32,
     )
+
+
+def _running_sums(regularizer: Floats, grams: Floats) -> Floats:
+    """Turn the batches' matrices into running sums, which start from the regularizer."""
+    sums = np.concatenate([regularizer[None], grams])
+    HOST.accumulate(sums[1:], sums, np.arange(len(grams)))
+    return sums
 
 
 def _rows_needed_later(schedule: Schedule, batches: Batches, suspects: Positions) -> Positions:
@@ -123,11 +181,16 @@ def _rows_needed_later(schedule: Schedule, batches: Batches, suspects: Positions
 
 
 def batch_grams(
-    clocks: Clocks, edges: Floats, batch_numbers: Sequence[int], basis: Floats | None, block: Block
+    clocks: Clocks,
+    edges: Floats,
+    batch_numbers: Sequence[int],
+    basis: Floats | None,
+    block: Block,
+    in_float32: bool = False,
 ) -> Floats:
     """Return a block's part of these batches' Gram matrices, on the host, as (n_batches, r, r)."""
     algebra = block.algebra
-    batches = block.batches(clocks, edges)
+    batches = block.batches(clocks, edges, in_float32=in_float32)
     n_columns = block.shape[1]
     pieces = spans(len(batch_numbers), algebra.stack_height(n_columns))
     if len(pieces) == 1:
@@ -160,7 +223,8 @@ def unticked_grams_at(
     cut_of_level = cuts.searchsorted(levels, side="right") - 1
     slices = (cut_of_level - 1).tolist()
     if pool.resident:
-        grams = pool.as_block().batches(clocks, cuts).grams(slices, basis)
+        batches = pool.as_block().batches(clocks, cuts, in_float32=swept.in_float32)
+        grams = batches.grams(slices, basis)
     else:
         grams = pool.fold(partial(batch_grams, clocks, cuts, slices, basis), operator.add)
 
