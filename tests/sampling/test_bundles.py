@@ -13,7 +13,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 import gpuvol
-from gpuvol.cpu_kernels import dense, wide_rows
+from gpuvol.cpu_kernels import dense
 from gpuvol.runtime import memory
 from gpuvol.sampling import bundles, forward
 from gpuvol.sampling.elimination import eliminate
@@ -27,6 +27,7 @@ from tests.support.laws import (
     fit_of_counts,
     sampler_of,
 )
+from tests.support.paths import prefer_narrow_factors
 
 N_COUNTED = 750
 N_COMPARED = 30
@@ -42,7 +43,7 @@ def as_if_wide(monkeypatch):
     monkeypatch.setattr(schedule, "BUNDLES_FROM", 1)
     monkeypatch.setattr(forward, "WIDE", 1)
     monkeypatch.setattr(dense, "WIDE", 1)
-    monkeypatch.setattr(wide_rows, "NARROW_FROM", 10)
+    prefer_narrow_factors(monkeypatch)
     for name in ("bundles", "forward"):
         monkeypatch.setattr(f"gpuvol.sampling.{name}.trials_at_once", lambda _: 12)
 
