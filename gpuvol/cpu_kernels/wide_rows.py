@@ -154,7 +154,7 @@ def _load_scaled(
     scales: Floats,
     line: Floats,
     out: NDArray[Any],
-    squared_norms: Floats,
+    squared_lengths: Floats,
 ) -> None:
     """Write each row times the column scales to `out` in float32, and its ‖·‖² in float64.
 
@@ -169,4 +169,4 @@ def _load_scaled(
             entry = line[0, column] * scales[column]
             out[index, column] = entry
             total += entry * entry
-        squared_norms[index] = total
+        squared_lengths[index] = total

@@ -32,6 +32,7 @@ POOLS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*linearly dependent")
 @pytest.mark.parametrize("shape", [(N_ROWS, 3), (70_001, 50)])
 @pytest.mark.parametrize("name", POOLS)
 def test_the_bounds_hold(name, shape):

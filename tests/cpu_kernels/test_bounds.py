@@ -86,7 +86,7 @@ def test_a_full_factor_is_close_and_needs_its_margin(monkeypatch):
 
 def test_more_checks_buy_a_wider_and_tighter_factor():
     X, factor = embeddings_and_factor()
-    bounds = [Bound(factor, MANY_ROWS, n_checks) for n_checks in (10, MANY_ROWS / 20, MANY_ROWS)]
+    bounds = [Bound(factor, MANY_ROWS, n_checks) for n_checks in (10, MANY_ROWS / 100, MANY_ROWS)]
     narrowest, wider, full = [bound.cheapest.factor.shape[1] for bound in bounds]
     assert 8 == narrowest < wider < full == 200
     totals = [bounds_by(bound, X).sum() for bound in bounds]

@@ -18,7 +18,7 @@ from gpuvol.sampling import forward, roots
 from tests.support.laws import SIGNIFICANCE, Case, sampler_of
 from tests.support.paths import allow_float32_sums, prefer_narrow_factors
 
-pytestmark = pytest.mark.filterwarnings("ignore:X has rank")
+pytestmark = pytest.mark.filterwarnings("ignore:.*linearly dependent")
 
 N_COUNTED = 1000
 

@@ -26,7 +26,7 @@ def run_clocks(pool, lam, keep, key, size):
     batches = schedule.schedule_for(
         problem.n_candidates, pool.n_columns, size, in_place=pool.resident
     )
-    swept = sweep(problem.pool, coordinates, clocks, batches, silent)
+    swept = sweep(problem, coordinates, clocks, batches, silent)
     alive = alive_when_clocks_stop(problem, coordinates, clocks, batches, swept, size)
     return alive.tolist(), batches.horizon
 

@@ -1,4 +1,4 @@
-"""Sums in float32 move the law about as much as storing X in float32 did, and integers not at all."""
+"""Sums in float32 move the law about as much as storing X did. Integers stay exact."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,7 @@ from gpuvol.runtime import memory
 from gpuvol.sampling import float32
 from gpuvol.sampling.fastregvol import sweep
 
-pytestmark = pytest.mark.filterwarnings("ignore:X has rank")
+pytestmark = pytest.mark.filterwarnings("ignore:.*linearly dependent")
 
 # docs/exactness.md states these two.
 LEVERAGE_BOUND = 2.0**-14
