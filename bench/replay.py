@@ -19,14 +19,17 @@ from gpuvol.runtime.arrays import Positions, precision_of
 from gpuvol.runtime.threads import managed_threads
 
 # These calls download a matrix. Any other matrix stays on the device, but no vector does.
-_CALLS_THAT_DOWNLOAD = {"algebra.get", "block.take", "block.gram", "algebra.forms"}
+_CALLS_THAT_DOWNLOAD = {"algebra.get", "algebra.forms", "block.take", "block.gram", "pilot.gram"}
+
+# These calls return another object on the device, which has this role.
+_ROLES = {"block.batches": "batches", "block.copy_rows": "pilot"}
 
 # A function of a call's name, its positional arguments and its keyword arguments.
 Answer = Callable[[str, tuple[Any, ...], dict[str, Any]], Any]
 
 
 class _Device:
-    """Stands for a block, its algebra or its batches, and hands every call to `answer`."""
+    """Stands for a block, or for an object that it makes, and hands every call to `answer`."""
 
     def __init__(self, role: str, answer: Answer, **attributes: Any) -> None:
         self._role = role
@@ -65,9 +68,9 @@ class Recording:
         def record(call: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             role, method = call.split(".")
             result = getattr(real_objects[role], method)(*args, **kwargs)
-            if call == "block.batches":
-                real_objects["batches"] = result
-                return _Device("batches", record)
+            if call in _ROLES:
+                real_objects[_ROLES[call]] = result
+                return _Device(_ROLES[call], record)
             if call == "batches.sweep":
                 stages = args[0]
                 grams = result[0]
@@ -82,8 +85,8 @@ class Recording:
         calls: Iterator[tuple[str, Any]] = iter(self.calls)
 
         def recall(call: str, *_: Any) -> Any:
-            if call == "block.batches":
-                return _Device("batches", recall)
+            if call in _ROLES:
+                return _Device(_ROLES[call], recall)
             recorded_call, result = next(calls)
             if recorded_call != call:
                 raise RuntimeError(f"the draw called {call} where {recorded_call} was recorded")
@@ -98,6 +101,7 @@ class Recording:
     def _draw(self, answer: Answer) -> Positions:
         algebra = _Device("algebra", answer)
         block: Any = _Device("block", answer, algebra=algebra, shape=self._X.shape, start=0)
+        block.gains_by_float32 = True  # On a GPU it is so from a few dozen columns on.
         pool = ResidentPool(block, precision_of(self._X.dtype), on_gpu=True)
         with managed_threads():
             plan = make_plan(pool, lam=self._lam)

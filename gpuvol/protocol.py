@@ -146,7 +146,7 @@ class Block(Protocol):
 
 
 class RowFunction(Protocol):
-    """A function of each row alone. It is a named tuple, so `RowMath.put` can move its arrays."""
+    """A function of each row alone. It is a named tuple, so `RowMath.put` can ready its arrays."""
 
     @property
     def width(self) -> int:
