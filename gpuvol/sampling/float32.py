@@ -37,14 +37,13 @@ class Pilot(NamedTuple):
     gram: Floats  # (d, d), scaled up to the block's height
     rounding: float
 
-    def n_doubtful(self, regularizer: Floats | float = 0.0) -> int:
+    def n_doubtful(self) -> int:
         """Estimate for how many columns float32 will not do."""
-        gram = self.gram + regularizer
-        is_safe = are_safe(gram.diagonal())
-        correlations, _ = factorizations.correlations(gram[np.ix_(is_safe, is_safe)])
+        is_safe = are_safe(self.gram.diagonal())
+        correlations, _ = factorizations.correlations(self.gram[np.ix_(is_safe, is_safe)])
         limit = _PILOT_INFLATION * max_inflation(self.rounding)
         n_sound = len(factorizations.split_columns(correlations, limit).root)
-        return int(np.count_nonzero(gram.diagonal())) - n_sound
+        return int(np.count_nonzero(self.gram.diagonal())) - n_sound
 
 
 @np.errstate(all="ignore")

@@ -123,6 +123,15 @@ def test_rows_that_the_pilot_misses_are_caught(monkeypatch, size):
         assert_array_equal(rows, gpuvol.volume_sample(X.astype(float), **ridge))
 
 
+def test_no_sweep_is_wasted_on_rows_just_past_the_limit(monkeypatch):
+    X = embeddings()
+    limit = float32.max_inflation(float32.run_pilot(CpuBlock(X), np.ones(200)).rounding)
+    X[:, 0] = X[:, 1] + X[:, 0] / np.sqrt(limit)  # Its inflation is now about twice the limit.
+    kinds = spy_on_sweeps(monkeypatch)
+    gpuvol.volume_sample(X, 50, lam=0.01, rng=0)
+    assert kinds == [False]
+
+
 def spy_on_sweeps(monkeypatch):
     kinds = []
     sweep_one_block = sweep._sweep_one_block

@@ -72,7 +72,8 @@ def sweep(
     pilot = (
         float32.run_pilot(block, problem.stored_precision) if coordinates.basis is None else None
     )
-    if pilot is not None and not pilot.n_doubtful(coordinates.regularizer):
+    # A pilot's few rows are worse conditioned than all rows, so a sweep is seldom made in vain.
+    if pilot is not None and _is_accurate(pilot.gram + coordinates.regularizer, pilot.rounding):
         with suppress(np.linalg.LinAlgError):  # Float32 may overflow in rows beyond the pilot.
             swept = sweep_block(in_float32=True)
             if _are_accurate(block.algebra, swept.unticked_grams, schedule, pilot.rounding):
@@ -81,16 +82,18 @@ def sweep(
 
 
 @np.errstate(all="ignore")
+def _is_accurate(gram: Floats, rounding: float) -> bool:
+    """Say whether float32 will do for every column of a regularized Gram matrix."""
+    cholesky = trusted_cholesky(gram) if float32.are_safe(gram.diagonal()).all() else None
+    return cholesky is not None and float32.is_accurate(gram, cholesky[1], rounding)
+
+
 def _are_accurate(
     algebra: Algebra, sums: BackendMatrix, schedule: Schedule, rounding: float
 ) -> bool:
     """Say whether float32 will do for the unticked rows, at the horizon and after each stage."""
-
-    def is_accurate(gram: Floats) -> bool:
-        cholesky = trusted_cholesky(gram) if float32.are_safe(gram.diagonal()).all() else None
-        return cholesky is not None and float32.is_accurate(gram, cholesky[1], rounding)
-
     grams = [algebra.get(sums[edge]) for edge in (1, *(stage.stop for stage in schedule.stages))]
+    is_accurate = partial(_is_accurate, rounding=rounding)
     return all(parallel_map(is_accurate, grams, work=len(grams) * len(grams[0]) ** 3))
 
 
