@@ -84,7 +84,7 @@ def test_one_folder_keeps_both_caches(tmp_path):
 
 def test_the_build_arguments_for_cuda_12(tmp_path):
     (flags,) = re.findall(r"--build-arg BASE=\S+ --build-arg EXTRAS=\S+", DOCKERFILE)
-    assert flags in (ROOT / "docs" / "gpu.md").read_text()
+    assert flags in (ROOT / "docs" / "image.md").read_text()
     extras = flags.rpartition("=")[2]
     offered = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
         "optional-dependencies"
