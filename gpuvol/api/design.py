@@ -6,6 +6,7 @@ from typing import Any
 
 from gpuvol.inputs.recognize import recognize
 from gpuvol.runtime.flags import errors_for_python, for_python
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.tables.design import Design, build_design
 from gpuvol.tables.encoding.options import EncodingOptions
 from gpuvol.tables.frames import as_table
@@ -14,6 +15,7 @@ from gpuvol.tables.frames import as_table
 _OWN_OPTIONS = ("categorical", "columns", "drop", "keep-case", "missing", "numeric")
 
 
+@gives_gpu_memory_back
 def design_matrix(
     table: Any,
     *,

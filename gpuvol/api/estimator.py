@@ -37,6 +37,7 @@ from gpuvol.protocol import Pool
 from gpuvol.rounds.report import findings_of
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.flags import errors_for_python, for_python
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.rollback import unchanged_on_error
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.selection.choose import Choice, choose
@@ -124,6 +125,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         self.backend = backend
         self.random_state = random_state
 
+    @gives_gpu_memory_back
     def fit(
         self,
         X: Any,
@@ -450,6 +452,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         predictions = checks.on_host(self.predict(X))
         return float(r2_score(checks.on_host(y), predictions, sample_weight=weights))
 
+    @gives_gpu_memory_back
     def _responses(
         self, X: Any, *, with_variance: bool
     ) -> tuple[list[tuple[Model, Responses]], int | None]:
@@ -493,6 +496,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         results = np.column_stack(by_target)
         return deliver(results if self._multi_output else results[:, 0], device)
 
+    @gives_gpu_memory_back
     def summary(self) -> Summary:
         """Return the report of `gpuvol fit`: main features, error, forecast and warnings.
 

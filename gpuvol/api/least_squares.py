@@ -13,12 +13,14 @@ from gpuvol.models.least_squares import solve_ridge
 from gpuvol.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.sampling.bad_entries import checked_rows
 
 _COPIES_IN_A_FIT = 4  # The SVD holds about so many copies of the rows.
 
 
+@gives_gpu_memory_back
 def fit_subset(
     X: Any,
     rows: ArrayLike,
@@ -89,6 +91,7 @@ def _solve_where_known(
     return np.hstack(solutions)
 
 
+@gives_gpu_memory_back
 def subset_pinv(X: Any, rows: ArrayLike) -> Any:
     """Compute the pseudoinverse (X_S)⁺ of some rows of X. No other row is read.
 

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from gpuvol.inputs import checks
 from gpuvol.inputs.problems import dependence_warnings, make_plan, warn_caller
 from gpuvol.inputs.recognize import recognize
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.sampling.forward import leverage_draws
 
 
+@gives_gpu_memory_back
 def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> Any:
     """Compute each row's leverage, xᵢᵀ(XᵀX + λI)⁻¹xᵢ.
 
@@ -40,6 +42,7 @@ def leverage_scores(X: Any, *, lam: ArrayLike = 0.0, backend: str = "auto") -> A
     return matrix.deliver(scores)
 
 
+@gives_gpu_memory_back
 def leverage_sample(
     X: Any,
     size: int,
@@ -72,6 +75,7 @@ def leverage_sample(
     return _weighted_draws(X, size, exclude, n_draws, rng, backend, spanning=False)
 
 
+@gives_gpu_memory_back
 def leveraged_volume_sample(
     X: Any,
     size: int,
@@ -129,6 +133,7 @@ def _weighted_draws(
     return matrix.deliver(plan.problem.to_caller_positions(rows)), matrix.deliver(weights)
 
 
+@gives_gpu_memory_back
 def lam_for_dimension(X: Any, dimension: float, *, backend: str = "auto") -> float:
     """Find the ridge penalty at which X has a given effective dimension d_λ.
 

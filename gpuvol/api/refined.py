@@ -11,11 +11,13 @@ from gpuvol.inputs.problems import pool_without, warn_caller
 from gpuvol.inputs.recognize import recognize
 from gpuvol.models.features import Features
 from gpuvol.runtime.arrays import positions_skipping
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.selection.choose import choose
 from gpuvol.selection.constraints import constraints_from
 
 
+@gives_gpu_memory_back
 def refined_sample(
     X: Any,
     size: int | None = None,

@@ -13,12 +13,14 @@ from gpuvol.inputs.recognize import deliver, recognize
 from gpuvol.linalg.factorizations import RANK_TOLERANCE
 from gpuvol.protocol import Pool
 from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.progress import progress_bar
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.sampling.order import in_order
 from gpuvol.sampling.prepare import Prepared
 
 
+@gives_gpu_memory_back
 def volume_sample(
     X: Any,
     size: int,
@@ -117,6 +119,7 @@ class VolumeSampler:
     array([0.5, 0.5, 1. ])
     """
 
+    @gives_gpu_memory_back
     def __init__(
         self,
         X: Any,
@@ -145,6 +148,7 @@ class VolumeSampler:
         """d_λ, the summed leverage of the rows that are not kept."""
         return self._prepared.effective_dimension
 
+    @gives_gpu_memory_back
     def sample(
         self,
         size: int,
@@ -182,6 +186,7 @@ class VolumeSampler:
                 rows = in_order(self._plan, rows, rng)
         return self._deliver(rows[0] if n_draws is None else rows)
 
+    @gives_gpu_memory_back
     def leverage_scores(self) -> Any:
         """Compute each row's leverage, xᵢᵀ(XᵀX + λI)⁻¹xᵢ.
 
@@ -199,6 +204,7 @@ class VolumeSampler:
         with managed_threads():
             return self._deliver_for_each_row(self._leverages())
 
+    @gives_gpu_memory_back
     def inclusion_probabilities(self, size: int) -> Any:
         """Compute each row's chance of being in a draw. This needs ``lam=0`` and no `keep`.
 
@@ -227,6 +233,7 @@ class VolumeSampler:
             probabilities = 1 - (1 - self._leverages()) * share_passed_over
         return self._deliver_for_each_row(probabilities)
 
+    @gives_gpu_memory_back
     def log_prob(self, rows: ArrayLike) -> Any:
         """Compute the log-probability of a draw. This needs ``lam=0`` and no `keep`.
 

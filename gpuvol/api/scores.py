@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 from gpuvol.inputs import checks
 from gpuvol.inputs.problems import make_plan
 from gpuvol.inputs.recognize import recognize
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.sampling.bad_entries import checked_rows
 from gpuvol.sampling.prepare import first_pass
 from gpuvol.selection.scores import DesignScores, score_design
 
 
+@gives_gpu_memory_back
 def design_scores(X: Any, rows: ArrayLike, *, lam: ArrayLike = 0.0) -> DesignScores:
     """Score a choice of rows, wherever it came from, in one pass over X.
 

@@ -20,6 +20,7 @@ from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.ledger import Batch
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.flags import STUDY_OPTIONS, errors_for_python, for_python
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.notes import NoteKind, kind_of
 from gpuvol.runtime.wording import counted
 from gpuvol.tables.encoding.options import EncodingOptions
@@ -98,6 +99,7 @@ class Study:
     array([ 2., -1.])
     """
 
+    @gives_gpu_memory_back
     def __init__(
         self,
         pool: Any,
@@ -169,6 +171,7 @@ class Study:
             yield
             warn_caller(_as_warnings(journal.notes[n_earlier_notes:]))
 
+    @gives_gpu_memory_back
     def select(
         self,
         size: int | None = None,
@@ -236,6 +239,7 @@ class Study:
         self._latest_round = rows
         return rows.copy()
 
+    @gives_gpu_memory_back
     def write_labels(self, path: FilePath, rows: Any = None, *, force: bool = False) -> None:
         """Write a label file: some rows' cells, and a column to fill in for each target.
 
@@ -273,6 +277,7 @@ class Study:
             campaign.settle_targets()
             campaign.journal.note(*campaign.write_label_file(rows, Path(path)))
 
+    @gives_gpu_memory_back
     def read_labels(self, *paths: FilePath) -> None:
         """Take in label files. Their blank rows are pending, and a file may be read again later.
 
@@ -355,6 +360,7 @@ class Study:
                     f"has {new[first]}; replace it with --force, or average them with --repeats"
                 )
 
+    @gives_gpu_memory_back
     def exclude(self, rows: Any) -> None:
         """Give up on rows that cannot be labelled. They stop pending, and are never chosen again.
 
@@ -384,6 +390,7 @@ class Study:
         else:
             campaign.exclude(checks.row_list(rows, campaign.table.n_rows, "exclude"))
 
+    @gives_gpu_memory_back
     def fit(
         self, *, nonlinear: bool = False, log_target: Any = False, lam: float | None = None
     ) -> "VolumeRegressor":

@@ -14,6 +14,7 @@ import numpy as np
 
 from gpuvol.protocol import Block, Summary
 from gpuvol.runtime.arrays import Floats, Positions, precision_of, spans
+from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.threads import managed_threads
 
 _FAN_IN = 8  # How many results one task of the tree merges.
@@ -122,6 +123,7 @@ def _delayed(function: Any, role: str) -> Any:
 # The functions below run on the workers.
 
 
+@gives_gpu_memory_back
 def _work_on_chunk(
     work: Any,
     merge: Any,

@@ -6,7 +6,6 @@ do not wait for the device, and send their small arrays in one upload.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import sources
 from gpuvol.linalg.float32_bounds import Float32Factor
+from gpuvol.runtime import gpu_cache
 from gpuvol.runtime.arrays import Floats, Positions, ceil_divide, round_up, spans
 
 DeviceArray: TypeAlias = Any  # A cupy.ndarray. CuPy has no type annotations.
@@ -39,18 +39,15 @@ _NULL = np.uintp(0)
 
 
 class CacheGuard:
-    """Hands back the freed blocks that CuPy's pool keeps on a device, once nothing refers to it.
-
-    Other libraries cannot use those blocks. So all work on an X that is not CuPy's shares a guard.
-    """
+    """Has the freed blocks in CuPy's pool handed back to a device, as `gpu_cache` describes."""
 
     def __init__(self, device: int) -> None:
-        self._device = device
+        gpu_cache.watch(self, lambda: _free_cached_blocks(device))
 
-    def __del__(self) -> None:
-        # At exit, CuPy may have gone first.
-        with suppress(Exception), cupy.cuda.Device(self._device):
-            cupy.get_default_memory_pool().free_all_blocks()
+
+def _free_cached_blocks(device: int) -> None:
+    with cupy.cuda.Device(device):
+        cupy.get_default_memory_pool().free_all_blocks()
 
 
 @dataclass(frozen=True)
