@@ -5,6 +5,7 @@
 - `launch` calls the kernels in kernels/, whose text `sources` reads.
 - `device` moves arrays and keeps track of memory.
 - `probe` says whether a GPU works, and `costs` whether it is worth using.
+- `advice` says what to install when none works.
 
-Only `costs`, `probe` and `sources` can be imported without CuPy.
+Only `advice`, `costs`, `probe` and `sources` can be imported without CuPy.
 """

@@ -11,10 +11,7 @@ from importlib import import_module
 
 import numpy as np
 
-_INSTALL = (
-    "in a clone of gpuvol, run pip install '.[cuda13]', or '.[cuda12]' if nvidia-smi shows CUDA 12 "
-    "or the GPU is older than Turing"
-)
+from gpuvol.backends.cuda import advice
 
 # What is wrong, or None, by process and device. A forked child cannot use its parent's context.
 _faults: dict[tuple[int, int | None], str | None] = {}
@@ -88,8 +85,9 @@ def _look_for_devices() -> str | None:
         return f"CuPy cannot start ({gist(error)}); set CUPY_CACHE_DIR to a folder you can write"
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return f"CuPy is not installed; {_INSTALL}"
-        return f"CuPy is installed but broken ({gist(error)}); uninstall it, then {_INSTALL}"
+            return f"CuPy is not installed; {advice.how_to_install()}"
+        cure = f"uninstall it, then {advice.how_to_install()}"
+        return f"CuPy is installed but broken ({gist(error)}); {cure}"
     try:
         if not cupy.cuda.runtime.getDeviceCount():
             raise RuntimeError("0 devices")
@@ -111,7 +109,9 @@ def _try_device(device: int) -> str | None:
     except Exception as error:
         if "cudaErrorMemoryAllocation" in str(error) or "ALLOC_FAILED" in str(error):
             raise MemoryError(f"GPU {device} has no memory free ({gist(error)})") from None
-        return f"CuPy cannot run NVRTC, cuBLAS or cuSOLVER ({gist(error)}); {_INSTALL}"
+        cupy_major = import_module("cupy").cuda.driver.get_build_version() // 1000
+        cure = advice.how_to_mend_libraries(cupy_major)
+        return f"CuPy cannot run NVRTC, cuBLAS or cuSOLVER ({gist(error)}); {cure}"
     if not is_right:
         return (
             f"GPU {device} gave a wrong answer on a test matrix; use another GPU or "
