@@ -228,8 +228,8 @@ class Algebra(Protocol):
         matrix.
         """
 
-    def spare_bytes(self) -> int:
-        """Return how much of this memory is free."""
+    def spare_bytes(self, wanted: int) -> int:
+        """Return how much of this memory is free. What lies beyond `wanted` may go uncounted."""
 
     def stack_height(self, order: int) -> int:
         """Return how many more (order, order) matrices are best held at once."""

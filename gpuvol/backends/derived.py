@@ -149,7 +149,8 @@ class ProjectedPool(DerivedPool):
         if self.on_gpu:
             # Passes in pieces make the host wait, so copy whenever that leaves room for a draw.
             working_bytes = memory.least_working_bytes(self.n_rows, self.n_columns)
-            return 2 * n_bytes + working_bytes <= self._source.as_block().algebra.spare_bytes()
+            needed = 2 * n_bytes + working_bytes
+            return needed <= self._source.as_block().algebra.spare_bytes(needed)
         is_narrow = self.n_columns / self._source.n_columns < _NARROW_PROJECTION
         return (n_bytes <= COPY_BYTES or is_narrow) and memory.fits(2 * n_bytes)
 

@@ -162,7 +162,7 @@ class HostAlgebra:
         forms_by_group = parallel_map(partial(_forms_of_group, stack, rows), groups, work=work)
         return np.concatenate(list(forms_by_group))
 
-    def spare_bytes(self) -> int:
+    def spare_bytes(self, wanted: int) -> int:
         return memory.available_bytes()
 
     def stack_height(self, order: int) -> int:

@@ -217,7 +217,8 @@ def _spare_bytes(pool: Pool) -> float:
     least_bytes = memory.least_working_bytes(pool.n_rows, pool.n_columns)
     if least_bytes <= memory.BLOCK_BYTES and not pool.on_gpu:
         return np.inf  # Asking the system would take longer than many a draw.
-    return pool.as_block().algebra.spare_bytes() - least_bytes
+    ample_bytes = 4 * least_bytes  # With only the least, a draw's batches must be longer.
+    return pool.as_block().algebra.spare_bytes(ample_bytes) - least_bytes
 
 
 def _check_memory_for_fastregvol(pool: Pool, schedule: Schedule | None, spare_bytes: float) -> None:

@@ -101,7 +101,8 @@ def test_a_tensor_on_the_gpu_is_detached_and_widened_there(stand_in, monkeypatch
                 raise BufferError
             return stand_in.asarray(X)
 
-    monkeypatch.setitem(sys.modules, "torch", SimpleNamespace(Tensor=Tensor))
+    torch = SimpleNamespace(Tensor=Tensor, cuda=SimpleNamespace(device=stand_in.cuda.Device))
+    monkeypatch.setitem(sys.modules, "torch", torch)
     assert_array_equal(draw(Tensor(dtype="torch.bfloat16", requires_grad=True)), draw(X))
 
 

@@ -42,12 +42,28 @@ def _free_all_blocks():
     memory.cached = 0
 
 
-_pool = SimpleNamespace(
+class _MemoryPool(SimpleNamespace):
+    def malloc(self, size):
+        raise NotImplementedError("this only names the default allocator")
+
+
+_pool = _MemoryPool(
     free_bytes=lambda: memory.cached,
     used_bytes=lambda: memory.used,
     get_limit=lambda: 0,
     free_all_blocks=_free_all_blocks,
 )
+
+
+@contextmanager
+def _using_allocator(allocator):
+    """Bypass the pool, which is what None means. What is allocated so is never cached."""
+    assert allocator is None
+    _thread_state.bypasses_pool = True
+    try:
+        yield
+    finally:
+        _thread_state.bypasses_pool = False
 
 
 def _current():
@@ -77,22 +93,26 @@ def _data(value):
     raise TypeError(f"Unsupported type {type(value)}")
 
 
-def _free(n_bytes):
+def _free(n_bytes, is_pooled):
     memory.used -= n_bytes
-    memory.cached += n_bytes
+    if is_pooled:
+        memory.cached += n_bytes
 
 
 def _allocated(data):
     """Make a new NumPy array a device array, and count its memory for as long as it lives."""
     counts["calls"] += 1
-    if memory.used + data.nbytes > memory.limit:
+    is_pooled = not getattr(_thread_state, "bypasses_pool", False)
+    out_of_reach = memory.used if is_pooled else memory.used + memory.cached
+    if out_of_reach + data.nbytes > memory.limit:
         raise OutOfMemoryError(f"Out of memory allocating {data.nbytes:,} bytes")
     memory.used += data.nbytes
-    memory.cached = max(memory.cached - data.nbytes, 0)
+    if is_pooled:
+        memory.cached = max(memory.cached - data.nbytes, 0)
     memory.peak = max(memory.peak, memory.used)
     owner = data if data.base is None else data.base
-    weakref.finalize(owner, _free, data.nbytes)
-    return ndarray(data, _current())
+    weakref.finalize(owner, _free, data.nbytes, is_pooled)
+    return ndarray(data, _current(), is_pooled=is_pooled)
 
 
 def _compute(function, *operands):
@@ -219,7 +239,9 @@ class ndarray:
     def reshape(self, shape):
         return self._view_of(self._data.reshape(shape))
 
-    def view(self, dtype):
+    def view(self, dtype=None, type=None):
+        if type is not None:
+            return type(self._data, self.device.id, is_pooled=self._is_pooled)
         return self._view_of(self._data.view(dtype))
 
     def max(self, axis):
@@ -421,6 +443,9 @@ def get_default_memory_pool():
 linalg = SimpleNamespace(cholesky=lambda a: _compute(_cholesky, a))
 cuda = SimpleNamespace(
     Device=Device,
+    driver=SimpleNamespace(get_build_version=lambda: 13000),
+    get_allocator=lambda: _pool.malloc,
+    using_allocator=_using_allocator,
     memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError, PooledMemory=PooledMemory),
     runtime=SimpleNamespace(
         getDevice=_current,

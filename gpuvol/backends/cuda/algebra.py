@@ -114,8 +114,8 @@ class CudaAlgebra:
         return np.concatenate(parts)
 
     @_on_its_device
-    def spare_bytes(self) -> int:
-        return free_bytes()
+    def spare_bytes(self, wanted: int) -> int:
+        return free_bytes(wanted)
 
     @_on_its_device
     def stack_height(self, order: int) -> int:

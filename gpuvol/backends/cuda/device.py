@@ -1,7 +1,8 @@
 """Work on an array's own device, keep within its memory, and move arrays to and from it."""
 
+import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import cupy
@@ -48,8 +49,13 @@ def current_device() -> int:
     return cupy.cuda.runtime.getDevice()
 
 
-def free_bytes() -> int:
-    """Return how much CuPy may still allocate on the current device."""
+def free_bytes(wanted: int = _PIECES_IN_MEMORY * PIECE_BYTES) -> int:
+    """Return how much CuPy may still allocate on the current device.
+
+    An allocator other than CuPy's pool is asked for no more than `wanted`, so it may have more.
+    """
+    if not _uses_default_pool():
+        return _free_in_other_allocator(wanted)
     memory_pool = cupy.get_default_memory_pool()
     free_on_device, _ = cupy.cuda.runtime.memGetInfo()
     free = free_on_device + memory_pool.free_bytes()
@@ -57,6 +63,28 @@ def free_bytes() -> int:
     if limit == 0:
         return free
     return min(free, limit - memory_pool.used_bytes())
+
+
+def _uses_default_pool() -> bool:
+    owner = getattr(cupy.cuda.get_allocator(), "__self__", None)
+    return owner is cupy.get_default_memory_pool()
+
+
+def _free_in_other_allocator(wanted: int) -> int:
+    """Find by trial whether an allocator such as RMM has more in reserve than the device has free.
+
+    Each trial is larger than what the device has free, so none makes the reserve grow.
+    """
+    allocate = cupy.cuda.get_allocator()
+    free_on_device, total = cupy.cuda.runtime.memGetInfo()
+    size = min(wanted, total)
+    while size > free_on_device:
+        try:
+            allocate(size)  # Nothing keeps the result, so it is freed at once.
+            return size
+        except (MemoryError, RuntimeError):  # The driver and PyTorch raise the second.
+            size //= 2
+    return free_on_device
 
 
 def stack_height(order: int) -> int:
@@ -92,17 +120,42 @@ def in_place(array: Any) -> DeviceArray:
     try:
         if hasattr(array, "__dlpack_device__"):
             _, device = array.__dlpack_device__()
-            with on_device(device):
+            with on_device(device), _current_in_torch(array, device):
                 return cupy.from_dlpack(array)
-        pointer = array.__cuda_array_interface__["data"][0]
-        device = cupy.cuda.runtime.pointerGetAttributes(pointer).device
+        interface = array.__cuda_array_interface__
+        if interface.get("mask") is not None:
+            raise ValueError("it has a mask of nulls")
+        device = cupy.cuda.runtime.pointerGetAttributes(interface["data"][0]).device
         with on_device(device):  # On any other device, asarray would copy.
             return cupy.asarray(array)
-    except (BufferError, RuntimeError, TypeError) as error:
+    except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise TypeError(
-            f"this CUDA array cannot be shared with CuPy ({error}); "
-            "convert it to float32 or float64"
+            f"this CUDA array cannot be shared with CuPy ({error}); pass a dense array of "
+            "float32 or float64, with NaN for any blanks, or copy it to the host"
         ) from None
+
+
+def _current_in_torch(array: Any, device: int) -> AbstractContextManager[Any]:
+    """Make a tensor's device current for PyTorch, which shares no tensor from any other.
+
+    PyTorch may keep its own note of the current device, and then overlooks what CuPy has set.
+    """
+    torch = sys.modules.get("torch")
+    if torch is not None and isinstance(array, torch.Tensor):
+        return torch.cuda.device(device)
+    return nullcontext()
+
+
+class ReadableOnHost(cupy.ndarray):  # type: ignore[misc]
+    """A CuPy array that NumPy may copy to the host, which it may not do with a plain one.
+
+    scikit-learn's scorers hand predictions to NumPy, and give a fold NaN if that fails.
+    """
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if copy is False:
+            raise ValueError("an array on a GPU cannot be read on the host without a copy")
+        return np.asarray(to_host(self), dtype=dtype)
 
 
 def to_host(array: Any) -> NDArray[Any]:
@@ -144,7 +197,8 @@ def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
     working_bytes = 3 * PIECE_BYTES + memory.least_working_bytes(n_rows, n_columns)
 
     with on_device(current_device()):
-        if copy_bytes + working_bytes > free_bytes():
+        needed = copy_bytes + working_bytes
+        if needed > free_bytes(needed):
             return None
         if stored is not None and stored.dtype == dtype:
             # The kernels read either order, so these go straight from the caller's memory.
@@ -153,7 +207,7 @@ def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
             if stored.flags.f_contiguous:
                 return _upload_directly(stored.T).T
         # The rest go a block at a time, so that the host never copies all of X.
-        X = cupy.empty(reader.shape, dtype=dtype)
+        X = _empty_for_upload(reader.shape, dtype)
         for rows in spans(n_rows, block_rows(n_columns)):
             X[rows].set(np.ascontiguousarray(reader.read(rows), dtype=dtype))
         return X
@@ -161,9 +215,22 @@ def upload_if_it_fits(reader: Reader) -> DeviceArray | None:
 
 def _upload_directly(array: NDArray[Any]) -> DeviceArray:
     """Upload an array that is in C order, with no copy on the host."""
-    device_array = cupy.empty(array.shape, dtype=array.dtype)
+    device_array = _empty_for_upload(array.shape, array.dtype)
     device_array.set(np.asarray(array))
     return device_array
+
+
+def _empty_for_upload(shape: tuple[int, ...], dtype: np.dtype[Any]) -> DeviceArray:
+    """Allocate outside CuPy's pool, so that deleting a study gives its copy of X to the device.
+
+    If the user has set an allocator or a limit, that holds for this array too.
+    """
+    memory_pool = cupy.get_default_memory_pool()
+    if not _uses_default_pool() or memory_pool.get_limit():
+        return cupy.empty(shape, dtype=dtype)
+    memory_pool.free_all_blocks()  # They were counted as free.
+    with cupy.cuda.using_allocator(None):
+        return cupy.empty(shape, dtype=dtype)
 
 
 def float64_pieces(

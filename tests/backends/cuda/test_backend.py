@@ -52,7 +52,7 @@ def test_results_repeat_to_the_last_bit(cupy):
 def test_a_host_array_too_large_for_the_gpu_is_streamed(cupy, monkeypatch, lam):
     from gpuvol.backends.cuda import device
 
-    monkeypatch.setattr(device, "free_bytes", lambda: X.nbytes // 2)
+    monkeypatch.setattr(device, "free_bytes", lambda *_: X.nbytes // 2)
     monkeypatch.setattr(device, "PIECE_BYTES", 2000)
     monkeypatch.setattr(memory, "BLOCK_BYTES", X.nbytes // 7)
     assert not recognize(X, "cupy").pool.resident
@@ -276,7 +276,7 @@ def test_the_devices_memory_alone_decides_whether_a_projection_is_stored(stand_i
 def test_an_upload_leaves_room_for_the_gram_matrices(stand_in, monkeypatch):
     from gpuvol.backends.cuda import device
 
-    monkeypatch.setattr(device, "free_bytes", lambda: 14 * 10**9)
+    monkeypatch.setattr(device, "free_bytes", lambda *_: 14 * 10**9)
     assert not recognize(np.broadcast_to(np.float32(1), (10**6, 3072)), "cupy").pool.resident
 
 

@@ -17,6 +17,7 @@ from gpuvol.backends.cuda import probe, sources
 from gpuvol.cli.main import main
 from gpuvol.inputs.recognize import recognize
 from gpuvol.linalg.moments import Projection
+from gpuvol.runtime import gpu_cache
 from tests.backends.cuda.test_backend import DlpackTensor, InterfaceTensor, X, draw
 from tests.support import harness
 from tests.support.devices import real_cupy_or_skip
@@ -106,10 +107,19 @@ def device_memory(stand_in):
     gc.enable()
 
 
+def any_call():
+    gpuvol.leverage_scores(X[:9], backend="numpy")
+
+
+def draw_from_a_sampler(pool):
+    gpuvol.VolumeSampler(pool, backend="cupy").sample(8)
+    any_call()  # The sampler's own arrays outlived its last call.
+
+
 JOBS = {
     "ridge": lambda pool: draw(pool, backend="cupy", exclude=[3]),
     "plain": lambda pool: draw(pool, backend="cupy", lam=0, method="auto"),
-    "sampler": lambda pool: gpuvol.VolumeSampler(pool, backend="cupy").sample(8),
+    "sampler": draw_from_a_sampler,
     "fit": lambda pool: gpuvol.VolumeRegressor(4, backend="cupy").fit(pool, X[:, 0]),
 }
 
@@ -147,13 +157,81 @@ def test_memory_is_given_back_unless_x_is_cupys(stand_in, device_memory, monkeyp
 def test_what_outlives_its_pool_is_given_back_too(device_memory, derive):
     before = device_memory.used
     derived = derive(recognize(X, "cupy").pool.as_block())
+    any_call()
     del derived
+    any_call()
     assert device_memory.used == before
     assert device_memory.cached == 0
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        gpuvol.design_matrix,
+        gpuvol.leverage_scores,
+        lambda pool: gpuvol.design_scores(pool, np.arange(8)),
+        lambda pool: gpuvol.fit_subset(pool, np.arange(8), X[:8, 0]),
+        lambda pool: gpuvol.subset_pinv(pool, np.arange(8)),
+        lambda pool: gpuvol.lam_for_dimension(pool, 2),
+        lambda pool: gpuvol.leverage_sample(pool, 8),
+        lambda pool: gpuvol.leveraged_volume_sample(pool, 8),
+        lambda pool: gpuvol.refined_sample(pool, 8),
+        lambda pool: gpuvol.VolumeRegressor(8).fit(X, X[:, 1]).predict(pool),
+        lambda pool: gpuvol.VolumeSampler(pool, lam=1.0, method="fastregvol").sample(8),
+        lambda pool: gpuvol.VolumeSampler(pool).log_prob(np.arange(8)),
+        lambda pool: gpuvol.VolumeSampler(pool).leverage_scores(),
+        lambda pool: gpuvol.VolumeSampler(pool).inclusion_probabilities(8),
+    ],
+)
+def test_every_function_gives_memory_back(stand_in, device_memory, call):
+    tensor = DlpackTensor(stand_in.asarray(X))
+    device_memory.peak = before = device_memory.used
+    call(tensor)
+    assert device_memory.peak > before
+    assert device_memory.cached == 0
+
+
+def test_a_study_gives_memory_back_after_each_step(stand_in, device_memory, tmp_path):
+    tensor = DlpackTensor(stand_in.asarray(X))
+    study = gpuvol.Study(tensor, random_state=0)
+    rows = study.select(12)
+    assert device_memory.cached == 0
+    study.write_labels(tmp_path / "labels.csv")
+    assert device_memory.cached == 0
+    study.read_labels(tmp_path / "labels.csv")
+    assert device_memory.cached == 0
+    study.add_labels(rows, X[rows, 1])
+    study.fit()
+    assert device_memory.cached == 0
+
+
+@pytest.mark.parametrize("make", [gpuvol.Study, gpuvol.VolumeSampler])
+def test_an_uploaded_x_goes_back_with_its_owner(device_memory, make):
+    before = device_memory.used
+    owner = make(X, backend="cupy")
+    assert device_memory.used >= before + X.nbytes
+    del owner
+    assert device_memory.used == before
+    assert device_memory.cached == 0
+
+
+@pytest.mark.parametrize("make", [gpuvol.Study, gpuvol.VolumeSampler])
+def test_collecting_garbage_never_takes_the_pools_lock(stand_in, device_memory, monkeypatch, make):
+    """CuPy may hold that lock when the collector starts, and the thread would wait for itself."""
+    cycle = [make(X, backend="cupy")]
+    cycle.append(cycle)
+    releases = []
+    monkeypatch.setattr(stand_in._pool, "free_all_blocks", lambda: releases.append(True))
+    del cycle
+    gc.collect()
+    assert not releases
+    any_call()
+    assert releases
+
+
 def test_cupys_pool_is_left_alone_if_x_is_cupys(stand_in, monkeypatch):
     releases = []
+    monkeypatch.setattr(gpu_cache, "_releases", {})  # Earlier tests may have left guards.
     monkeypatch.setattr(stand_in._pool, "free_all_blocks", lambda: releases.append(True))
     for job in JOBS.values():
         job(stand_in.asarray(X))
