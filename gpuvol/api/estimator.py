@@ -24,7 +24,7 @@ from gpuvol.api.summary import Summary
 from gpuvol.inputs import checks
 from gpuvol.inputs.indexes import index_of, warnings_on_order
 from gpuvol.inputs.problems import warn_caller
-from gpuvol.inputs.recognize import Input, deliver, recognize
+from gpuvol.inputs.recognize import Input, deliver_predictions, recognize
 from gpuvol.models import model_file, records
 from gpuvol.models.assessment import assess
 from gpuvol.models.features import Features
@@ -494,7 +494,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     def _deliver(self, by_target: list[Floats], device: int | None) -> Any:
         """Return each target's results as one array, shaped like `y` and on the device of X."""
         results = np.column_stack(by_target)
-        return deliver(results if self._multi_output else results[:, 0], device)
+        return deliver_predictions(results if self._multi_output else results[:, 0], device)
 
     @gives_gpu_memory_back
     def summary(self) -> Summary:

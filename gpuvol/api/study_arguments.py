@@ -61,6 +61,7 @@ def name_or_column(values: Any, argument: str, pool_index: Any) -> str | Table |
     if values is None or isinstance(values, str):
         return values
     refuse_other_order(values, pool_index, argument)
+    values = checks.off_gpu(values)
     if not isinstance(values, pd.Series | list | tuple):
         values = checks.on_host(values, argument)
     if np.ndim(values) != 1:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.inputs.libraries import is_on_gpu, unwrapped
+from gpuvol.inputs.libraries import is_cudf, is_dask, is_list_of_gpu_arrays, is_on_gpu, unwrapped
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.wording import some_of
@@ -41,13 +41,25 @@ def unmasked(values: Any) -> Any:
     return np.where(values.mask, np.nan, values.data)
 
 
+def off_gpu(values: Any) -> Any:
+    """Copy whatever is on a GPU to its like on the host. Other values are returned as they are."""
+    if is_cudf(values):
+        return values.to_pandas()  # This keeps text and nulls, which a CUDA array cannot hold.
+    if is_list_of_gpu_arrays(values):
+        return [off_gpu(entry) for entry in values]
+    if not is_on_gpu(values):
+        return values
+    from gpuvol.backends.cuda.device import to_host
+
+    return to_host(unwrapped(values))[()]  # The empty index turns a 0-d array into a scalar.
+
+
 def on_host(values: Any, name: str = "y") -> NDArray[Any]:
     """Return a NumPy array with NaN for each blank, in the caller's memory wherever possible."""
-    values = unmasked(unwrapped(values))
-    if is_on_gpu(values):
-        from gpuvol.backends.cuda.device import to_host
-
-        values = to_host(values)
+    values = unwrapped(values)
+    if is_dask(values):
+        values = values.compute()  # Its chunks may be on a GPU.
+    values = unmasked(off_gpu(values))
     try:
         array = np.asarray(values)
     except ValueError:

@@ -22,7 +22,7 @@ from gpuvol.backends.host import host_block_maker
 from gpuvol.backends.pools import ResidentPool, pool_from_reader
 from gpuvol.backends.readers import ArrayReader, ColumnsReader, LazyReader, Reader, SparseReader
 from gpuvol.inputs import checks
-from gpuvol.inputs.libraries import is_on_gpu, is_sparse
+from gpuvol.inputs.libraries import is_on_gpu, is_sparse, unwrapped
 from gpuvol.protocol import Block, Pool
 from gpuvol.runtime.arrays import DTYPES, precision_of, spans
 from gpuvol.runtime.memory import block_rows
@@ -227,6 +227,7 @@ def open_chunk(
     from gpuvol.backends.cpu.block import CpuBlock
     from gpuvol.backends.cpu.sparse import SparseBlock, is_sparse_enough
 
+    pieces = [unwrapped(piece) for piece in pieces]
     if backend != "numpy" and is_on_gpu(pieces[0]):
         yield _device_chunk_block(pieces, start)
         return

@@ -3,8 +3,10 @@
 `recognize` returns an `Input`, which opens X as a pool only when that is first needed.
 """
 
+import inspect
 import os
 import re
+import traceback
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, get_args
@@ -89,7 +91,7 @@ def _classify(X: Any) -> tuple[Kind, Any, list[Any] | None]:
     if hasattr(X, "columns"):  # A frame must keep its names, or a target would become a feature.
         table = _as_arrow(X)
         return "arrow", table, table.column_names
-    return "array", checks.unmasked(X), None
+    return "array", checks.unmasked(checks.off_gpu(X)), None
 
 
 def _as_arrow(X: Any) -> Any:
@@ -97,13 +99,22 @@ def _as_arrow(X: Any) -> Any:
     import pyarrow as pa
 
     if hasattr(X, "to_arrow"):
-        table = X.to_arrow()
+        # Unless it is told not to, cuDF stores its index as a column that may have any name.
+        may_store_index = _has_parameter(X.to_arrow, "preserve_index")
+        table = X.to_arrow(preserve_index=False) if may_store_index else X.to_arrow()
     elif hasattr(X, "__arrow_c_stream__"):
         table = pa.table(X)
     else:
         raise TypeError(f"a {type(X).__name__} cannot be read; convert it to pandas or Arrow")
     index_columns = [name for name in table.column_names if STORED_INDEX.fullmatch(name)]
     return table.drop_columns(index_columns)
+
+
+def _has_parameter(function: Any, name: str) -> bool:
+    try:
+        return name in inspect.signature(function).parameters
+    except ValueError:  # A compiled function may have no signature.
+        return False
 
 
 def _mapped_npy(path: str | os.PathLike[str]) -> Any:
@@ -123,3 +134,22 @@ def deliver(result: Any, device: int | None) -> Any:
     from gpuvol.backends.cuda.device import to_device
 
     return to_device(result, device).reshape(result.shape)
+
+
+def deliver_predictions(predictions: Any, device: int | None) -> Any:
+    """Do as `deliver` does, but give scikit-learn's scorers an array that their metrics can read.
+
+    Other callers get a plain CuPy array, because `cupy.array` refuses a list of any subclass.
+    """
+    delivered = deliver(predictions, device)
+    if device is None or not _is_called_by_scorer():
+        return delivered
+    from gpuvol.backends.cuda.device import ReadableOnHost
+
+    return delivered.view(type=ReadableOnHost)
+
+
+def _is_called_by_scorer() -> bool:
+    """Look through the whole stack, since a pipeline may stand between the scorer and us."""
+    modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return any(str(module).startswith("sklearn.metrics.") for module in modules)

@@ -117,6 +117,7 @@ def _codes(values: Any, n_rows: int, name: str) -> Positions:
     """Number the distinct values from 0 up. NaN, None and masked entries become BLANK."""
     import pandas as pd
 
+    values = checks.off_gpu(values)
     if np.ma.is_masked(values):
         values = np.where(values.mask, None, values.data)
     if isinstance(values, list | tuple):

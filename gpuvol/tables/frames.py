@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.recognize import STORED_INDEX, Input
+from gpuvol.inputs.recognize import STORED_INDEX, Input, recognize
 from gpuvol.runtime import memory
 from gpuvol.tables.table import Cells, Table, chunks_of, default_names, unique_names
 
@@ -28,11 +28,12 @@ def as_table(X: Input) -> Table:
         if pool.precision.all():  # Every column was stored as floats below 64 bits.
             matrix = matrix.astype(np.float32)
         return matrix_table(matrix, "the matrix")
-    frame = X.data.compute() if X.kind == "dask frame" else X.data
-    checks.matrix_shape(frame.shape)
+    if X.kind == "dask frame":
+        return as_table(recognize(X.data.compute()))  # The result may be pandas' or cuDF's.
+    checks.matrix_shape(X.data.shape)
     if X.kind == "arrow":
-        return arrow_table(frame, "the frame")
-    return pandas_table(frame, "the frame")
+        return arrow_table(X.data, "the frame")
+    return pandas_table(X.data, "the frame")
 
 
 def pandas_table(frame: Any, source: str) -> Table:
