@@ -1,7 +1,7 @@
 """Say how to install a CuPy that works beside the other GPU libraries in this environment.
 
-CuPy takes whichever cuBLAS is loaded already, or else the newest that is installed. If that is of
-another major version of CUDA than its own, it then fails. So an environment must keep to one.
+CuPy may take the cuBLAS that another library has loaded or installed. If that is of another major
+version of CUDA than its own, it then fails. So an environment should keep to one.
 """
 
 import re
