@@ -56,6 +56,7 @@ def test_gpu(cupy, finished, race, msd, dtype, method, lam, source):
         FLOOR: lambda: X.T @ X,
         "X.T @ X on the GPU": finished(lambda: on_device.T @ on_device),
         "transfer to the GPU": finished(lambda: cupy.asarray(X)),
+        f"gpuvol {method} on the CPU": drawing(X, lam=lam, method=method),
         "sequential": drawing(X, lam=lam, method="sequential"),
     }
     race.run(group(dtype), f"GPU {method}, λ = {lam}, X on the {source}", draw, rivals)

@@ -44,6 +44,17 @@ def in_mid_draw(block, X, n_draws):
     return removals
 
 
+def fused_on_the_cpu(X, n_draws):
+    with managed_threads():
+        removals = in_mid_draw(CpuBlock(X), X, n_draws)
+
+    def update():
+        with managed_threads():
+            removals.downdate()
+
+    return update
+
+
 def unfused(X, v, h):
     def update():
         h[...] -= (X @ v) ** 2
@@ -64,23 +75,15 @@ def note_bandwidth(race, X, n_draws):
 
 @pytest.mark.parametrize("n_draws", [1, 32])
 def test_h_update(race, msd, n_draws):
-    def fused(count):
-        with managed_threads():
-            removals = in_mid_draw(CpuBlock(msd), msd, count)
-
-        def update():
-            with managed_threads():
-                removals.downdate()
-
-        return update
-
+    fused = fused_on_the_cpu(msd, n_draws)
     v, h = operands(msd, n_draws)
     rivals = {PRODUCT: lambda: msd @ v, UNFUSED: unfused(msd, v, h)}
     if n_draws == 1:
-        race.run(GROUP, FUSED_ONE, fused(1), rivals)
+        race.run(GROUP, FUSED_ONE, fused, rivals)
         race.at_most(1, PRODUCT)
     else:
-        race.run(GROUP, f"fused, {n_draws} draws", fused(n_draws), rivals | {FUSED_ONE: fused(1)})
+        rivals[FUSED_ONE] = fused_on_the_cpu(msd, 1)
+        race.run(GROUP, f"fused, {n_draws} draws", fused, rivals)
         race.at_most(8, FUSED_ONE)
     note_bandwidth(race, msd, n_draws)
 
@@ -92,5 +95,6 @@ def test_h_update_on_the_gpu(cupy, finished, race, msd, n_draws):
     X, v, h = map(cupy.asarray, (msd, *operands(msd, n_draws)))
     fused = finished(in_mid_draw(CudaBlock(X), msd, n_draws).downdate)
     rivals = {PRODUCT: finished(lambda: X @ v), UNFUSED: finished(unfused(X, v, h))}
+    rivals["fused, on the CPU"] = fused_on_the_cpu(msd, n_draws)
     race.run(f"{GROUP}, on the GPU", f"fused, {n_draws} at once", fused, rivals)
     note_bandwidth(race, msd, n_draws)

@@ -62,6 +62,28 @@ def test_shape(race, name, lam):
         race.memory_at_most(500, draw)
 
 
+@pytest.mark.parametrize("lam", [0, 1])
+@pytest.mark.parametrize("name", cases("512", "768"))
+def test_shape_on_the_gpu(cupy, finished, race, name, lam):
+    X = matrix(name)
+    on_device = cupy.asarray(X)
+    rng = np.random.default_rng(0)
+    label, sizes, _ = SHAPES[name]
+    size = sizes[lam]
+
+    def drawing(pool, backend):
+        return lambda: gpuvol.volume_sample(pool, size, lam=lam, backend=backend, rng=rng)
+
+    rivals = {
+        "gpuvol on the CPU": drawing(X, "numpy"),
+        FLOOR: lambda: X.T @ X,
+        f"{FLOOR} on the GPU": finished(lambda: on_device.T @ on_device),
+    }
+    group = "Wide rows, with X on the GPU (generated)"
+    draw = finished(drawing(on_device, "cupy"))
+    race.run(group, f"{label}, s = {size}, λ = {lam}", draw, rivals)
+
+
 @pytest.mark.parametrize("name", cases("msd", "768"))
 def test_host_share(race, name):
     X = matrix(name)
