@@ -4,6 +4,9 @@
 // gpuvol/backends/cuda/launch.py. Every array but X is contiguous and in C order, and a comment
 // such as (n_rows, order) gives its shape. No kernel uses dynamic shared memory.
 //
+// THREADS, GRAM_TILE and MOMENT_FIELDS come from gpuvol/backends/cuda/sources.py, which puts them
+// before each kernel.
+//
 // gpuvol/protocol.py explains the terms, such as factor, basis, order, tick, level and odds. Here a
 // block is always a thread block.
 #pragma once
@@ -11,7 +14,6 @@
 using int64 = long long;
 using uint64 = unsigned long long;
 
-constexpr int THREADS = 128;  // The size of every block. launch.py must agree.
 constexpr int WARP = 32;
 [[maybe_unused]] constexpr int WARPS = THREADS / WARP;
 [[maybe_unused]] constexpr unsigned ALL_LANES = ~0u;

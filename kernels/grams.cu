@@ -12,7 +12,7 @@
 // Shared: at most 12 KiB, static: the tile's two ranges of columns, for 16 rows.
 #include "common.cuh"
 
-constexpr int TILE = 48;  // gpuvol/backends/cuda/launch.py must agree.
+constexpr int TILE = GRAM_TILE;
 constexpr int STEP = 16;  // This many rows are in shared memory at once.
 constexpr int RUN = 256;
 constexpr int THREADS_DOWN = 16;

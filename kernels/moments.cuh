@@ -6,7 +6,7 @@
 struct Moments {
   double n_filled, mean, spread, low, high;
 };
-constexpr int MOMENT_FIELDS = 5;  // gpuvol/backends/cuda/launch.py must agree.
+static_assert(sizeof(Moments) == MOMENT_FIELDS * sizeof(double));
 
 __device__ inline Moments moments_of_nothing() {
   const double infinity = __uint_as_float(0x7f800000);

@@ -26,6 +26,7 @@ from gpuvol.backends.cuda.device import (
 )
 from gpuvol.backends.cuda.launch import CacheGuard, DeviceArray, Matrix, upload
 from gpuvol.backends.cuda.removals import CudaRemovals
+from gpuvol.backends.cuda.sources import THREADS
 from gpuvol.backends.readers import require_room_for_copy
 from gpuvol.cpu_kernels.clocks import Clocks
 from gpuvol.linalg.float32_bounds import Bound
@@ -197,8 +198,8 @@ class CudaWeights:
         self._weights = weights
         # With no axis, CuPy's running sums vary from run to run. So they are taken within each
         # tile, and the host adds up the tiles.
-        padding = cupy.zeros(-len(weights) % launch.THREADS, dtype=np.float64)
-        tiles = cupy.concatenate([weights, padding], axis=0).reshape((-1, launch.THREADS))
+        padding = cupy.zeros(-len(weights) % THREADS, dtype=np.float64)
+        tiles = cupy.concatenate([weights, padding], axis=0).reshape((-1, THREADS))
         running_in_tile = tiles.cumsum(axis=1)
         tile_totals = running_in_tile[:, -1].get()
         tile_edges = np.append(0.0, tile_totals.cumsum())

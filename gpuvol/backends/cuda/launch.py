@@ -15,14 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import sources
+from gpuvol.backends.cuda.sources import GRAM_TILE, MOMENT_FIELDS, THREADS
 from gpuvol.linalg.float32_bounds import Float32Factor
 from gpuvol.runtime import gpu_cache
 from gpuvol.runtime.arrays import Floats, Positions, ceil_divide, round_up, spans
 
 DeviceArray: TypeAlias = Any  # A cupy.ndarray. CuPy has no type annotations.
 
-THREADS = 128  # The size of every thread block, as in kernels/common.cuh.
-_GRAM_TILE = 48  # As in kernels/grams.cu.
 _MAX_STRIDING_BLOCKS = 1 << 13  # This many blocks fill any GPU several times.
 _ALIGNMENT = 16  # In bytes. This suits every type that a kernel reads.
 
@@ -31,7 +30,6 @@ _ALIGNMENT = 16  # In bytes. This suits every type that a kernel reads.
 _PIECE_ROWS_PER_COLUMN = 32
 _MIN_PIECE_ROWS = 1024
 
-_MOMENT_FIELDS = 5  # As in kernels/moments.cuh.
 _MOMENT_THREADS = 1 << 18  # About as many threads as the largest GPUs hold at once.
 _MIN_ROWS_PER_PART = 64  # The parts' moments then take under a tenth of X's bytes in float64.
 
@@ -206,9 +204,9 @@ def moments(X: Matrix) -> DeviceArray:
     """Compute the fields of `Moments` for each column, as (d, 5)."""
     d = X.n_columns
     n_parts = min(ceil_divide(_MOMENT_THREADS, d), ceil_divide(len(X), _MIN_ROWS_PER_PART))
-    parts = cupy.empty((d, n_parts, _MOMENT_FIELDS), dtype=np.float64)
+    parts = cupy.empty((d, n_parts, MOMENT_FIELDS), dtype=np.float64)
     _launch_on(X, "moments", n_tiles(d * n_parts), np.int64(len(X)), np.int64(n_parts), parts)
-    out = cupy.empty((d, _MOMENT_FIELDS), dtype=np.float64)
+    out = cupy.empty((d, MOMENT_FIELDS), dtype=np.float64)
     _launch("merge_moments", d, parts, np.int64(n_parts), out)
     return out
 
@@ -292,7 +290,7 @@ def _add_pieces(
 
 def grams_saves_work(order: int) -> bool:
     """Say whether the whole tiles that `add_grams` computes are less than a full Gram matrix."""
-    return _n_gram_tiles(order) * _GRAM_TILE**2 < order**2
+    return _n_gram_tiles(order) * GRAM_TILE**2 < order**2
 
 
 def accumulate(stack: DeviceArray, bases: DeviceArray, base_of: Positions) -> None:
@@ -440,7 +438,7 @@ def _striding_blocks(n_items: int) -> int:
 
 def _n_gram_tiles(order: int) -> int:
     """Count the tiles of a Gram matrix that lie on or above its diagonal."""
-    tiles_across = ceil_divide(order, _GRAM_TILE)
+    tiles_across = ceil_divide(order, GRAM_TILE)
     return tiles_across * (tiles_across + 1) // 2
 
 

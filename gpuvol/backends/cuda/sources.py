@@ -8,6 +8,16 @@ C_TYPES = {"float32": "float", "float64": "double"}  # They hold the entries as 
 DOWNDATE_WIDTHS = (1, 4, 32)  # How many draws `downdate` may serve with one read of X.
 OPTIONS = ("--std=c++17",)
 
+# The kernels and their launchers share these.
+THREADS = 128  # The size of every thread block.
+GRAM_TILE = 48  # The side of the square of a Gram matrix that one thread block sums.
+MOMENT_FIELDS = 5  # The numbers that summarize a column.
+_CONSTANTS = f"""\
+[[maybe_unused]] constexpr int THREADS = {THREADS};
+[[maybe_unused]] constexpr int GRAM_TILE = {GRAM_TILE};
+[[maybe_unused]] constexpr int MOMENT_FIELDS = {MOMENT_FIELDS};
+"""
+
 
 def _for_each_type(name: str) -> list[str]:
     return [f"{name}<{c_type}>" for c_type in C_TYPES.values()]
@@ -47,7 +57,7 @@ def kernel_source(name: str) -> str:
         text = text.replace("#pragma once\n", "")
         return re.sub(r'#include "(.+)"', lambda match: expand(match[1]), text)
 
-    return expand(f"{name}.cu")
+    return _CONSTANTS + expand(f"{name}.cu")
 
 
 def _kernel_folder() -> Path:
