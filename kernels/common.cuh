@@ -22,8 +22,13 @@ constexpr int WARP = 32;
 // A weight h = 1 - leverage this small counts as zero. gpuvol/cpu_kernels/clocks.py must agree.
 [[maybe_unused]] constexpr double H_MIN = 1e-8;
 
-// Widen an IEEE float16, which has a sign, 5 bits of exponent and 10 of fraction.
-__device__ inline float from_half(unsigned short bits) {
+// An IEEE float16, which has a sign, 5 bits of exponent and 10 of fraction.
+using Half = unsigned short;
+
+// Turn a stored entry into a type that has arithmetic.
+__device__ inline double widen(double value) { return value; }
+__device__ inline float widen(float value) { return value; }
+__device__ inline float widen(Half bits) {
   const bool is_negative = bits >> 15;
   const unsigned exponent = (bits >> 10) & 31;
   const unsigned fraction = bits & 1023;
@@ -35,8 +40,17 @@ __device__ inline float from_half(unsigned short bits) {
   return is_negative ? -magnitude : magnitude;
 }
 
-// The matrix X: the caller's float16, float32 or float64 array as it is stored, read as T.
-template <typename T>
+// The offset of a row or a column that is not to be read. A real offset may be negative.
+constexpr int64 NOWHERE = -(1ll << 62);
+
+// The matrix X: the caller's float16, float32 or float64 array as it is stored.
+//
+// A warp stops at the first use of a value that it has loaded, and not at the load. So a kernel
+// that reads much of X does it in three steps, and has many loads in flight at once:
+//
+//   1. `row_offset` and `column_offset` say where entries are.
+//   2. `fetch` starts a load. It needs no branch, as the type Stored is a template parameter.
+//   3. `convert` turns what was fetched into entries of X, as late as possible.
 struct Matrix {
   const void* __restrict__ data;
   int64 row_stride, column_stride;  // These count elements, and may be negative.
@@ -45,31 +59,74 @@ struct Matrix {
   // If not null, row i of X is the stored row kept[i]. This is unrelated to a draw's `keep`.
   const int64* __restrict__ kept;
 
-  // If not null, X is standardized as in gpuvol/linalg/moments.py, and T must be double. Column 0
-  // is all ones, and NaN reads as 0. Each later column has three numbers here: the stored column
-  // that it comes from, a mean to subtract, and a multiplier.
+  // If not null, X is standardized as in gpuvol/linalg/moments.py. Column 0 is all ones, and NaN
+  // reads as 0. Each later column has three numbers here: the stored column that it comes from, a
+  // mean to subtract, and a multiplier.
   const double* __restrict__ scaling;
 
-  // Read an entry of a stored column, with no standardizing.
-  __device__ T stored(int64 row, int column) const {
-    const int64 stored_row = kept ? kept[row] : row;
-    const int64 offset = stored_row * row_stride + column * column_stride;
-    if (sizeof(T) == 8 && item_bytes == 8) return static_cast<const T*>(data)[offset];
-    if (item_bytes == 4) return static_cast<const float*>(data)[offset];
-    return from_half(static_cast<const unsigned short*>(data)[offset]);
+  __device__ bool is_column_major() const { return row_stride == 1; }
+
+  __device__ int64 row_offset(int64 row) const {
+    if (row == NO_ROW) return NOWHERE;
+    return (kept ? kept[row] : row) * row_stride;
   }
 
-  __device__ T operator()(int64 row, int column) const {
-    if (sizeof(T) == 4 || !scaling) return stored(row, column);
-    if (column == 0) return 1;
-    const double* triple = scaling + 3 * (column - 1);
-    const double value = stored(row, int(triple[0]));
-    const bool is_number = value == value;
-    return is_number ? (value - triple[1]) * triple[2] : 0;
+  __device__ int64 column_offset(int column) const {
+    if (column >= n_columns) return NOWHERE;
+    if (!scaling) return column * column_stride;
+    if (column == 0) return NOWHERE;
+    return int(scaling[3 * (column - 1)]) * column_stride;
+  }
+
+  // Load the stored entry at these offsets, or give zero if either is NOWHERE.
+  template <typename Stored>
+  __device__ Stored fetch(int64 row_at, int64 column_at) const {
+    const bool exists = (row_at != NOWHERE) & (column_at != NOWHERE);
+    return exists ? static_cast<const Stored*>(data)[row_at + column_at] : Stored(0);
+  }
+
+  // Turn what was fetched from one column into entries of X, times `scale`.
+  //
+  // A column past the last gives zeros. A row that was not read gives zeros only with no `scaling`.
+  template <typename Stored, typename Real, int COUNT>
+  __device__ void convert(const Stored (&fetched)[COUNT], int column, Real (&entries)[COUNT],
+                          double scale = 1) const {
+    if (!scaling || column >= n_columns) {
+      using Wide = decltype(widen(fetched[0]));  // Narrow types need no float64 arithmetic.
+#pragma unroll
+      for (int k = 0; k < COUNT; ++k) entries[k] = widen(fetched[k]) * Wide(scale);
+      return;
+    }
+    // Column 0 was fetched as zeros, and these two numbers make them ones.
+    const double mean = column == 0 ? -1 : scaling[3 * (column - 1) + 1];
+    const double multiplier = column == 0 ? 1 : scaling[3 * (column - 1) + 2];
+#pragma unroll
+    for (int k = 0; k < COUNT; ++k) {
+      const double value = widen(fetched[k]);
+      const bool is_number = value == value;
+      entries[k] = is_number ? (value - mean) * multiplier * scale : 0;
+    }
+  }
+
+  // Read one entry, of any stored type, and wait for it.
+  __device__ double operator()(int64 row, int column) const {
+    const int64 row_at = row_offset(row);
+    const int64 column_at = column_offset(column);
+    double fetched[1];
+    if (item_bytes == 8) {
+      fetched[0] = fetch<double>(row_at, column_at);
+    } else if (item_bytes == 4) {
+      fetched[0] = fetch<float>(row_at, column_at);
+    } else {
+      fetched[0] = widen(fetch<Half>(row_at, column_at));
+    }
+    double entry[1];
+    convert(fetched, column, entry);
+    return entry[0];
   }
 };
 
-// A kernel takes X as MATRIX_PARAMETERS, and puts it together as Matrix<T>{MATRIX_FIELDS}.
+// A kernel takes X as MATRIX_PARAMETERS, and puts it together as Matrix{MATRIX_FIELDS}.
 #define MATRIX_PARAMETERS                                                                 \
   const void *data, int64 row_stride, int64 column_stride, int n_columns, int item_bytes, \
       const int64 *kept, const double *scaling
@@ -91,6 +148,8 @@ __device__ int find_interval(const Value* edges, int n_edges, Value value) {
   return low;
 }
 
+__device__ inline int smaller(int a, int b) { return a < b ? a : b; }
+
 __device__ inline int64 global_thread() { return int64(blockIdx.x) * THREADS + threadIdx.x; }
 
 // Return the sum over a warp, in every lane. The order is fixed, so results repeat exactly.
@@ -98,4 +157,16 @@ __device__ inline double warp_sum(double value) {
 #pragma unroll
   for (int span = WARP / 2; span > 0; span /= 2) value += __shfl_xor_sync(ALL_LANES, value, span);
   return value;
+}
+
+// Return the sum over the block, in every thread. All threads must call.
+__device__ inline double block_sum(double value) {
+  __shared__ double warp_sums[WARPS];
+  value = warp_sum(value);
+  __syncthreads();  // Everyone has read the last sums.
+  if (threadIdx.x % WARP == 0) warp_sums[threadIdx.x / WARP] = value;
+  __syncthreads();  // Every warp has left its sum.
+  double total = 0;
+  for (int warp = 0; warp < WARPS; ++warp) total += warp_sums[warp];
+  return total;
 }

@@ -9,18 +9,6 @@
 // Shared: 32 bytes, static. The vectors are in global memory.
 #include "common.cuh"
 
-// Return the sum over the block, in every thread. All threads must call.
-__device__ double block_sum(double value) {
-  __shared__ double warp_sums[WARPS];
-  value = warp_sum(value);
-  __syncthreads();  // Everyone has read the last sums.
-  if (threadIdx.x % WARP == 0) warp_sums[threadIdx.x / WARP] = value;
-  __syncthreads();  // Every warp has left its sum.
-  double total = 0;
-  for (int warp = 0; warp < WARPS; ++warp) total += warp_sums[warp];
-  return total;
-}
-
 __device__ double dot(const double* left, const double* right, int d) {
   double sum = 0;
   for (int j = 0; j < d; ++j) sum += left[j] * right[j];

@@ -5,13 +5,12 @@
 // Shared: none.
 #include "common.cuh"
 
-template <typename T>
 __global__ void __launch_bounds__(THREADS)
     gather(MATRIX_PARAMETERS,
            const int64* __restrict__ rows,  // (n_rows)
            int64 n_rows,
            double* __restrict__ out) {  // (n_rows, n_columns)
-  const Matrix<T> X{MATRIX_FIELDS};
+  const Matrix X{MATRIX_FIELDS};
   const int64 stride = int64(gridDim.x) * THREADS;
   for (int64 index = global_thread(); index < n_rows * n_columns; index += stride) {
     out[index] = X(rows[index / n_columns], int(index % n_columns));

@@ -32,16 +32,15 @@ struct Deviations {
   }
 };
 
-template <typename T>
 __global__ void __launch_bounds__(THREADS)
     moments(MATRIX_PARAMETERS, int64 n_rows, int64 n_parts,
             double* __restrict__ parts) {  // (n_columns, n_parts, MOMENT_FIELDS)
-  const Matrix<T> X{MATRIX_FIELDS};
+  const Matrix X{MATRIX_FIELDS};
   const int64 thread = global_thread();
   if (thread >= n_parts * n_columns) return;
 
   // Neighbouring threads load neighbouring addresses.
-  const bool is_column_major = X.row_stride == 1;
+  const bool is_column_major = X.is_column_major();
   const int column = int(is_column_major ? thread / n_parts : thread % n_columns);
   const int64 part = is_column_major ? thread % n_parts : thread / n_columns;
 

@@ -16,17 +16,6 @@ struct Hit {
   double offset;  // This is how far into that weight the point is.
 };
 
-// Return the sum over the block, in every thread. A barrier must come between two calls.
-__device__ inline double block_sum(double value) {
-  __shared__ double warp_sums[WARPS];
-  value = warp_sum(value);
-  if (threadIdx.x % WARP == 0) warp_sums[threadIdx.x / WARP] = value;
-  __syncthreads();  // Every warp has left its sum.
-  double total = 0;
-  for (int warp = 0; warp < WARPS; ++warp) total += warp_sums[warp];
-  return total;
-}
-
 // Lay the threads' weights end to end, and find the thread at `point` plus `share` of their total.
 //
 // That is the last thread whose weight is not zero and starts at or before there. So rounding never
@@ -113,7 +102,6 @@ __device__ inline int64 take_row(double* h, int64 n_rows, double* tile_sums, dou
   return row;
 }
 
-template <typename T>
 __global__ void __launch_bounds__(THREADS, 4)
     pick(MATRIX_PARAMETERS, int64 n_rows,
          const double* __restrict__ basis,  // (n_columns, order), read only if has_basis
@@ -125,7 +113,7 @@ __global__ void __launch_bounds__(THREADS, 4)
          double* Z,                       // (n_draws, order, order)
          double* v,                       // (n_draws, n_columns)
          double* scratch) {               // (n_draws, 2, order)
-  const Matrix<T> X{MATRIX_FIELDS};
+  const Matrix X{MATRIX_FIELDS};
   const int thread = threadIdx.x;
   const int64 draw = blockIdx.x;
   const int64 n_tiles = (n_rows + THREADS - 1) / THREADS;

@@ -79,12 +79,14 @@ class Matrix:
 
     @property
     def read_as(self) -> np.dtype[Any]:
-        """The type in which the kernels hold entries of X."""
+        """The type in which `bounds` multiplies an entry of X by its column's scale."""
         fits_float32 = self.array.itemsize < 8 and self.scaling is None
         return np.dtype(np.float32 if fits_float32 else np.float64)
 
     def sums_in_float32(self, is_allowed: bool) -> bool:
         """Say whether a Gram matrix is to be summed in float32, which for bytes is exact."""
+        if self.array.itemsize == 8:
+            return False
         return is_allowed or (self.holds_bytes and self.scaling is None)
 
     @property
@@ -175,7 +177,7 @@ def bounds(
     """
     out = cupy.empty(int(run_edges[-1] - run_edges[0]), dtype=np.float64)
     first_blocks = _first_blocks(run_edges)
-    scales = np.array([single.scales for single in singles]).astype(X.read_as)
+    scales = np.array([single.scales for single in singles])
     factors = np.array([single.factor for single in singles])
     margins = np.array([single.margins[0] for single in singles])
     gamma = max(single.gamma for single in singles)
@@ -409,7 +411,10 @@ def pick(X: Matrix, basis: DeviceArray | None, state: RegVolState, step: int) ->
 def downdate(X: Matrix, v: DeviceArray, h: DeviceArray, tile_sums: DeviceArray) -> None:
     """Subtract (xᵀv)² from each row's h, and sum h by tiles. The shapes are as in `RegVolState`."""
     n_draws = len(v)
-    wide_enough = [width for width in sources.DOWNDATE_WIDTHS if width >= n_draws]
+    # The kernel of width 1 reads along rows, which is slow if X is column-major.
+    is_column_major = X.array.strides[0] == X.array.itemsize
+    least_width = max(n_draws, 2) if is_column_major else n_draws
+    wide_enough = [width for width in sources.DOWNDATE_WIDTHS if width >= least_width]
     width = min(wide_enough, default=max(sources.DOWNDATE_WIDTHS))
     _launch(
         f"downdate<{_c_type(X)}, {width}>",
@@ -476,12 +481,14 @@ def _launch(instantiation: str, n_blocks: int, *arguments: Any) -> None:
 
 
 def _launch_on(X: Matrix, name: str, n_blocks: int, *arguments: Any) -> None:
-    """Launch a kernel that takes X first, and is a template of the type that X is read as."""
-    _launch(f"{name}<{_c_type(X)}>", n_blocks, *_matrix_arguments(X), *arguments)
+    """Launch a kernel that takes X first. If it is a template, it is one of X's stored type."""
+    is_template = name not in sources.INSTANTIATIONS[name]
+    instantiation = f"{name}<{_c_type(X)}>" if is_template else name
+    _launch(instantiation, n_blocks, *_matrix_arguments(X), *arguments)
 
 
 def _c_type(X: Matrix) -> str:
-    return sources.C_TYPES[X.read_as.name]
+    return sources.C_TYPES[X.array.dtype.name]
 
 
 def _matrix_arguments(X: Matrix) -> tuple[Any, ...]:

@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
-STORAGE_TYPES = ("float16", "float32", "float64")  # The kernels read these in place.
-C_TYPES = {"float32": "float", "float64": "double"}  # They hold the entries as one of these.
+# The kernels read these types in place, and have these names for them.
+C_TYPES = {"float16": "Half", "float32": "float", "float64": "double"}
+STORAGE_TYPES = tuple(C_TYPES)
 DOWNDATE_WIDTHS = (1, 4, 32)  # How many draws `downdate` may serve with one read of X.
 OPTIONS = ("--std=c++17",)
 
@@ -33,12 +34,16 @@ INSTANTIATIONS = {
     ],
     "first_trials": _for_each_type("first_trials"),
     "forms": ["forms"],
-    "gather": _for_each_type("gather"),
-    "grams": [f"grams<{read}, {real}>" for read in C_TYPES.values() for real in C_TYPES.values()],
+    "gather": ["gather"],
+    "grams": [
+        *(f"grams<{c_type}, double>" for c_type in C_TYPES.values()),
+        "grams<Half, float>",
+        "grams<float, float>",
+    ],
     "leverages": _for_each_type("leverages"),
     "merge_moments": ["merge_moments"],
-    "moments": _for_each_type("moments"),
-    "pick": _for_each_type("pick"),
+    "moments": ["moments"],
+    "pick": ["pick"],
     "screen": ["screen"],
     "sum_pieces": ["sum_pieces"],
 }

@@ -137,9 +137,9 @@ def mutate(stand_in, monkeypatch):
 @pytest.mark.parametrize(
     ("kernel", "barrier"),
     [
-        ("leverages", "Everyone has finished with the last columns."),
+        ("leverages", "Everyone has finished with these columns."),
         ("leverages", "The columns are loaded."),
-        ("downdate", "Every warp has left its sums."),
+        ("leverages", "Every warp has left its shares."),
         ("pick", "x is complete."),
         ("grams", "The rows are loaded."),
         ("merge_moments", "The last round's results are complete."),
