@@ -1,5 +1,7 @@
 """One launcher for each kernel in kernels/, where a comment says in full what the kernel computes.
 
+RegVol's own kernels have theirs in `launch_regvol`.
+
 CuPy checks neither the number nor the types of a kernel's arguments, and ignores strides. So
 every scalar gets its exact C type here, and every array but X must be contiguous. Launchers
 do not wait for the device, and send their small arrays in one upload.
@@ -94,18 +96,6 @@ class Matrix:
         return int(self.array.device.id)
 
 
-class RegVolState(NamedTuple):
-    """The arrays of several RegVol draws, in the order in which kernels/pick.cu takes them."""
-
-    keys: DeviceArray  # (n_draws,), the random keys
-    alive: DeviceArray  # (n_draws, n)
-    h: DeviceArray  # (n_draws, n), the weight of each row
-    tile_sums: DeviceArray  # (n_draws, n_tiles), the sum of h over each tile of rows
-    Z: DeviceArray  # (n_draws, r, r), the inverse Gram matrix
-    v: DeviceArray  # (n_draws, d), which `pick` leaves for `downdate`
-    scratch: DeviceArray  # (n_draws, 2, r)
-
-
 class DeviceWindows(NamedTuple):
     """The fields of a `Windows` that kernels/forms.cu reads, in its order, on the device."""
 
@@ -147,14 +137,14 @@ def upload_together(*arrays: NDArray[Any]) -> list[DeviceArray]:
 def gather(X: Matrix, rows: DeviceArray) -> DeviceArray:
     """Copy k rows of X to a (k, d) float64 matrix."""
     out = cupy.empty((len(rows), X.n_columns), dtype=np.float64)
-    _launch_on(X, "gather", _striding_blocks(out.size), rows, np.int64(len(rows)), out)
+    run_on(X, "gather", _striding_blocks(out.size), rows, np.int64(len(rows)), out)
     return out
 
 
 def leverages(X: Matrix, factors: Floats) -> DeviceArray:
     """Compute each row's leverage under each of (k, d, r) factors, as (k, n)."""
     out = cupy.empty((len(factors), len(X)), dtype=np.float64)
-    _launch_on(
+    run_on(
         X,
         "leverages",
         n_tiles(len(X)) * len(factors),
@@ -184,7 +174,7 @@ def bounds(
     device_edges, device_blocks, device_scales, device_factors, device_margins = upload_together(
         run_edges, first_blocks, scales, factors, margins
     )
-    _launch_on(
+    run_on(
         X,
         "bounds",
         int(first_blocks[-1]),
@@ -207,7 +197,7 @@ def moments(X: Matrix) -> DeviceArray:
     d = X.n_columns
     n_parts = min(ceil_divide(_MOMENT_THREADS, d), ceil_divide(len(X), _MIN_ROWS_PER_PART))
     parts = cupy.empty((d, n_parts, MOMENT_FIELDS), dtype=np.float64)
-    _launch_on(X, "moments", n_tiles(d * n_parts), np.int64(len(X)), np.int64(n_parts), parts)
+    run_on(X, "moments", n_tiles(d * n_parts), np.int64(len(X)), np.int64(n_parts), parts)
     out = cupy.empty((d, MOMENT_FIELDS), dtype=np.float64)
     _launch("merge_moments", d, parts, np.int64(n_parts), out)
     return out
@@ -275,8 +265,7 @@ def _add_pieces(
 
     piece_grams = cupy.empty((len(pieces), d, d), dtype=np.float64)
     n_blocks = len(pieces) * _n_gram_tiles(d)
-    kernel = f"grams<{_c_type(X)}, {real}>"
-    _launch(kernel, n_blocks, *_matrix_arguments(X), rows, device_pieces, piece_grams)
+    run_on(X, "grams", n_blocks, rows, device_pieces, piece_grams, variant=real)
 
     group_grams = out[first_group:stop_group]
     _launch(
@@ -335,7 +324,7 @@ def first_trials(
     is_suspect = cupy.empty(int(run_edges[-1] - run_edges[0]), dtype=np.bool_)
     first_blocks = _first_blocks(run_edges)
     device_edges, device_blocks, device_factors = upload_together(run_edges, first_blocks, factors)
-    _launch_on(
+    run_on(
         X,
         "first_trials",
         int(first_blocks[-1]),
@@ -386,46 +375,6 @@ def forms(
         out,
     )
     return out.reshape((-1, 3))
-
-
-# RegVol's kernels
-
-
-def pick(X: Matrix, basis: DeviceArray | None, state: RegVolState, step: int) -> None:
-    """Remove one row from each draw, update Z, and leave v for `downdate`."""
-    n_draws, order, _ = state.Z.shape
-    has_basis = basis is not None
-    _launch_on(
-        X,
-        "pick",
-        n_draws,
-        np.int64(len(X)),
-        basis if has_basis else state.Z,  # With no basis, the kernel does not read this.
-        np.int32(has_basis),
-        np.int32(order),
-        np.int64(step),
-        *state,
-    )
-
-
-def downdate(X: Matrix, v: DeviceArray, h: DeviceArray, tile_sums: DeviceArray) -> None:
-    """Subtract (xᵀv)² from each row's h, and sum h by tiles. The shapes are as in `RegVolState`."""
-    n_draws = len(v)
-    # The kernel of width 1 reads along rows, which is slow if X is column-major.
-    is_column_major = X.array.strides[0] == X.array.itemsize
-    least_width = max(n_draws, 2) if is_column_major else n_draws
-    wide_enough = [width for width in sources.DOWNDATE_WIDTHS if width >= least_width]
-    width = min(wide_enough, default=max(sources.DOWNDATE_WIDTHS))
-    _launch(
-        f"downdate<{_c_type(X)}, {width}>",
-        n_tiles(len(X)),
-        *_matrix_arguments(X),
-        np.int64(len(X)),
-        v,
-        np.int32(n_draws),
-        h,
-        tile_sums,
-    )
 
 
 # Sizing a grid
@@ -480,15 +429,19 @@ def _launch(instantiation: str, n_blocks: int, *arguments: Any) -> None:
     kernel((n_blocks,), (THREADS,), arguments)
 
 
-def _launch_on(X: Matrix, name: str, n_blocks: int, *arguments: Any) -> None:
-    """Launch a kernel that takes X first. If it is a template, it is one of X's stored type."""
-    is_template = name not in sources.INSTANTIATIONS[name]
-    instantiation = f"{name}<{_c_type(X)}>" if is_template else name
+def run_on(X: Matrix, name: str, n_blocks: int, *arguments: Any, variant: str = "") -> None:
+    """Launch a kernel that takes X first.
+
+    If it is a template, its arguments are the stored type of X, and then `variant` if there is one.
+    """
+    stored_type = sources.C_TYPES[X.array.dtype.name]
+    if name in sources.INSTANTIATIONS[name]:
+        instantiation = name
+    elif variant:
+        instantiation = f"{name}<{stored_type}, {variant}>"
+    else:
+        instantiation = f"{name}<{stored_type}>"
     _launch(instantiation, n_blocks, *_matrix_arguments(X), *arguments)
-
-
-def _c_type(X: Matrix) -> str:
-    return sources.C_TYPES[X.array.dtype.name]
 
 
 def _matrix_arguments(X: Matrix) -> tuple[Any, ...]:

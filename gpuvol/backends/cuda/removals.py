@@ -6,7 +6,7 @@ One removal from all draws is two launches, `pick` and `downdate`, and the host 
 import cupy
 import numpy as np
 
-from gpuvol.backends.cuda import launch
+from gpuvol.backends.cuda import launch, launch_regvol
 from gpuvol.backends.cuda.device import float64_pieces, on_device, to_host
 from gpuvol.backends.cuda.launch import Matrix, upload
 from gpuvol.linalg.factorizations import factor_for_stored_rows
@@ -42,7 +42,7 @@ class CudaRemovals:
         with on_device(X.device):
             h = 1 - launch.leverages(X, factor_for_stored_rows(self._basis, inverse_roots))
             h *= self._alive
-            self._state = launch.RegVolState(
+            self._state = launch_regvol.RegVolState(
                 keys=self._keys,
                 alive=self._alive,
                 h=h,
@@ -56,12 +56,12 @@ class CudaRemovals:
     def remove(self, steps: range) -> None:
         with on_device(self._X.device):
             for step in steps:
-                launch.pick(self._X, self._device_basis, self._state, step)
+                launch_regvol.pick(self._X, self._device_basis, self._state, step)
                 self.downdate()
 
     def downdate(self) -> None:
         """Update h for the last row picked. This is public so that a benchmark can time it."""
-        launch.downdate(self._X, self._state.v, self._state.h, self._state.tile_sums)
+        launch_regvol.downdate(self._X, self._state.v, self._state.h, self._state.tile_sums)
 
     def survivors(self, n_alive: int) -> Positions:
         alive = to_host(self._alive)

@@ -47,7 +47,7 @@ def test_kernels_agree_with_numpy(cupy, shape):
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize(("d", "n_draws"), [(8, 1), (90, 4), (512, 33), (7001, 2)])
 def test_downdate(cupy, d, n_draws, order):
-    from gpuvol.backends.cuda import launch
+    from gpuvol.backends.cuda import launch, launch_regvol
 
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, d))
@@ -58,7 +58,7 @@ def test_downdate(cupy, d, n_draws, order):
     matrix = launch.Matrix(cupy.asarray(X).astype(float, order=order))
     device_h = cupy.asarray(h)
     tile_sums = cupy.empty((n_draws, 3), dtype=float)
-    launch.downdate(matrix, cupy.asarray(v), device_h, tile_sums)
+    launch_regvol.downdate(matrix, cupy.asarray(v), device_h, tile_sums)
     assert_allclose(device_h.get(), expected, atol=1e-12)
     assert_allclose(tile_sums.get(), np.add.reduceat(expected, [0, 128, 256], axis=1))
 
@@ -226,10 +226,10 @@ def test_downdate_does_not_read_removed_rows(stand_in, tmp_path):
     code = f"""import numpy as np, os
 from tests.support.stand_in import cupy_stand_in
 with cupy_stand_in() as cupy:
-    from gpuvol.backends.cuda import launch
+    from gpuvol.backends.cuda import launch, launch_regvol
     X = np.memmap({str(tmp_path / "X")!r}, float, "w+", shape=(200, 1024))
     os.truncate(X.filename, 64 * 8192)
     h, sums = cupy.asarray(np.arange(200.0)[None] < 64).astype(float), cupy.zeros((1, 2), float)
-    launch.downdate(launch.Matrix(cupy.ndarray(X, 0)), cupy.zeros((1, 1024), float), h, sums)
+    launch_regvol.downdate(launch.Matrix(cupy.ndarray(X, 0)), cupy.zeros((1, 1024), float), h, sums)
     print(sums.get().sum())"""
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT) == b"64.0\n"
