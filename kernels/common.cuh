@@ -1,11 +1,11 @@
 // Types, constants and small functions for every kernel.
 //
 // No system header is included, so NVRTC needs no toolkit. The launchers are in
-// gpuvol/backends/cuda/launch.py. Every array but X is contiguous and in C order, and a comment
+// gpuvol/backends/cuda/launch*.py. Every array but X is contiguous and in C order, and a comment
 // such as (n_rows, order) gives its shape. No kernel uses dynamic shared memory.
 //
-// THREADS, GRAM_TILE and MOMENT_FIELDS come from gpuvol/backends/cuda/sources.py, which puts them
-// before each kernel.
+// THREADS, WARP, GRAM_TILE and MOMENT_FIELDS come from gpuvol/backends/cuda/sources.py, which puts
+// them before each kernel.
 //
 // gpuvol/protocol.py explains the terms, such as factor, basis, order, tick, level and odds. Here a
 // block is always a thread block.
@@ -14,7 +14,6 @@
 using int64 = long long;
 using uint64 = unsigned long long;
 
-constexpr int WARP = 32;
 [[maybe_unused]] constexpr int WARPS = THREADS / WARP;
 [[maybe_unused]] constexpr unsigned ALL_LANES = ~0u;
 [[maybe_unused]] constexpr int64 NO_ROW = -1;
@@ -151,6 +150,13 @@ __device__ int find_interval(const Value* edges, int n_edges, Value value) {
 __device__ inline int smaller(int a, int b) { return a < b ? a : b; }
 
 __device__ inline int64 global_thread() { return int64(blockIdx.x) * THREADS + threadIdx.x; }
+
+// Start a lane's loads of array[first], array[first + WARP] and so on. From `stop` on, give zeros.
+template <int COUNT>
+__device__ void load_along(const double* array, int first, int stop, double (&values)[COUNT]) {
+#pragma unroll
+  for (int k = 0; k < COUNT; ++k) values[k] = first + k * WARP < stop ? array[first + k * WARP] : 0;
+}
 
 // Return the sum over a warp, in every lane. The order is fixed, so results repeat exactly.
 __device__ inline double warp_sum(double value) {

@@ -19,7 +19,8 @@ from gpuvol.protocol import BackendMatrix, Block
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.progress import silent
 
-SHAPES = ((131, 1), (300, 8), (389, 53))  # None of these fills a whole number of tiles.
+# None of these fills a whole number of tiles. The last is wide enough for every GPU kernel to run.
+SHAPES = ((131, 1), (300, 8), (389, 53), (197, 131))
 
 _BLOCK_START = 1 << 33  # A position that would overflow 32 bits.
 _REMOVAL_STEPS = range(6)

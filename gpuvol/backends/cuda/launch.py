@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.backends.cuda import sources
-from gpuvol.backends.cuda.sources import GRAM_TILE, MOMENT_FIELDS, THREADS
+from gpuvol.backends.cuda.sources import GRAM_TILE, MOMENT_FIELDS, THREADS, WARP
 from gpuvol.linalg.float32_bounds import Float32Factor
 from gpuvol.runtime import gpu_cache
 from gpuvol.runtime.arrays import Floats, Positions, ceil_divide, round_up, spans
@@ -178,7 +178,7 @@ def bounds(
         X,
         "bounds",
         int(first_blocks[-1]),
-        _or_null(rows),
+        or_null(rows),
         device_edges,
         device_blocks,
         np.int32(len(singles)),
@@ -377,6 +377,32 @@ def forms(
     return out.reshape((-1, 3))
 
 
+# Products of small matrices with vectors, which take one launch however many there are
+
+
+def matvec(matrices: DeviceArray, vectors: DeviceArray, out: DeviceArray) -> None:
+    """Multiply (k, w) vectors by (k, h, w) matrices, or all by one (1, h, w), into (k, h)."""
+    n_matrices, height, width = matrices.shape
+    _launch(
+        "matvec",
+        n_tiles(out.size * WARP),
+        matrices,
+        np.int64(n_matrices),
+        np.int64(height),
+        np.int32(width),
+        vectors,
+        np.int64(len(vectors)),
+        out,
+    )
+
+
+def add_outer(matrices: DeviceArray, vectors: DeviceArray) -> None:
+    """Add v vᵀ to each of (k, r, r) matrices, for its own v of (k, r)."""
+    n_matrices, order = vectors.shape
+    n_blocks = n_tiles(vectors.size * WARP)
+    _launch("add_outer", n_blocks, matrices, np.int64(n_matrices), np.int32(order), vectors)
+
+
 # Sizing a grid
 
 
@@ -454,8 +480,8 @@ def _matrix_arguments(X: Matrix) -> tuple[Any, ...]:
         np.int64(column_bytes // item_bytes),
         np.int32(X.n_columns),
         np.int32(item_bytes),
-        _or_null(X.kept),
-        _or_null(X.scaling),
+        or_null(X.kept),
+        or_null(X.scaling),
     )
 
 
@@ -467,5 +493,5 @@ def _order_and_band(factors: NDArray[Any]) -> tuple[np.int32, np.int32]:
     return np.int32(order), np.int32(n_redundant if is_triangular else n_columns)
 
 
-def _or_null(array: DeviceArray | None) -> Any:
+def or_null(array: DeviceArray | None) -> Any:
     return _NULL if array is None else array

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvol.backends.cuda import sources
-from gpuvol.backends.cuda.launch import DeviceArray, Matrix, n_tiles, run_on
+from gpuvol.backends.cuda.launch import DeviceArray, Matrix, n_tiles, or_null, run_on
 
 
 class RegVolState(NamedTuple):
@@ -17,22 +17,50 @@ class RegVolState(NamedTuple):
     tile_sums: DeviceArray  # (n_draws, n_tiles), the sum of h over each tile of rows
     Z: DeviceArray  # (n_draws, r, r), the inverse Gram matrix
     v: DeviceArray  # (n_draws, d), which `pick` leaves for `downdate`
-    scratch: DeviceArray  # (n_draws, 2, r)
+    x: DeviceArray  # (n_draws, r), the row picked, times the basis
+    z: DeviceArray  # (n_draws, r), Z x, which `pick` scales so that Z gains z zᵀ
 
 
-def pick(X: Matrix, basis: DeviceArray | None, state: RegVolState, step: int) -> None:
-    """Remove one row from each draw, update Z, and leave v for `downdate`."""
+def propose(
+    X: Matrix, state: RegVolState, step: int, proposed: DeviceArray, entries: DeviceArray
+) -> None:
+    """Take a row from each draw. Leave it in (n_draws,) `proposed` and (n_draws, d) `entries`."""
+    run_on(
+        X,
+        "propose",
+        len(state.keys),
+        np.int64(len(X)),
+        np.int64(step),
+        state.keys,
+        state.h,
+        state.tile_sums,
+        proposed,
+        entries,
+    )
+
+
+def pick(
+    X: Matrix,
+    basis: DeviceArray | None,
+    state: RegVolState,
+    step: int,
+    proposed: DeviceArray | None = None,
+) -> None:
+    """Remove one row from each draw, update Z, and leave v for `downdate`.
+
+    With `proposed` rows, whose x and z must be in the state, it leaves Z as it is. If there is a
+    basis too, it leaves v as it is.
+    """
     n_draws, order, _ = state.Z.shape
-    has_basis = basis is not None
     run_on(
         X,
         "pick",
         n_draws,
         np.int64(len(X)),
-        basis if has_basis else state.Z,  # With no basis, the kernel does not read this.
-        np.int32(has_basis),
+        or_null(basis),
         np.int32(order),
         np.int64(step),
+        or_null(proposed),
         *state,
     )
 

@@ -1,6 +1,7 @@
 """`gpuvol.protocol.Removals` on a GPU.
 
 One removal from all draws is two launches, `pick` and `downdate`, and the host waits for neither.
+A large Z takes a few more, so that many thread blocks share its products.
 """
 
 import cupy
@@ -11,6 +12,10 @@ from gpuvol.backends.cuda.device import float64_pieces, on_device, to_host
 from gpuvol.backends.cuda.launch import Matrix, upload
 from gpuvol.linalg.factorizations import factor_for_stored_rows
 from gpuvol.runtime.arrays import Floats, Mask, Positions
+
+# From this order on, one thread block should take longer over Z than the extra launches do. That is
+# an estimate, and was not measured on a GPU.
+MANY_BLOCKS_FROM = 128
 
 
 class CudaRemovals:
@@ -25,6 +30,9 @@ class CudaRemovals:
             self._keys = upload(keys)
             self._alive = upload(np.tile(alive, (self._n_draws, 1)))
             self._device_basis = None if basis is None else upload(basis)
+            if self._order >= MANY_BLOCKS_FROM:
+                self._proposed = cupy.empty(self._n_draws, dtype=np.int64)
+                self._transposed_basis = None if basis is None else upload(basis.T)
 
     def grams(self) -> Floats:
         with on_device(self._X.device):
@@ -49,15 +57,34 @@ class CudaRemovals:
                 tile_sums=cupy.empty((n_draws, launch.n_tiles(len(X))), dtype=np.float64),
                 Z=upload(inverse_roots @ inverse_roots.transpose(0, 2, 1)),
                 v=cupy.zeros((n_draws, X.n_columns), dtype=np.float64),
-                scratch=cupy.empty((n_draws, 2, self._order), dtype=np.float64),
+                x=cupy.empty((n_draws, self._order), dtype=np.float64),
+                z=cupy.empty((n_draws, self._order), dtype=np.float64),
             )
             self.downdate()  # With v = 0, this only fills in the tiles' sums.
 
     def remove(self, steps: range) -> None:
         with on_device(self._X.device):
             for step in steps:
-                launch_regvol.pick(self._X, self._device_basis, self._state, step)
+                if self._order >= MANY_BLOCKS_FROM:
+                    self._pick_on_many_blocks(step)
+                else:
+                    launch_regvol.pick(self._X, self._device_basis, self._state, step)
                 self.downdate()
+
+    def _pick_on_many_blocks(self, step: int) -> None:
+        """Do what `pick` can do alone, but give each product with a matrix a launch of its own."""
+        X, basis, state = self._X, self._device_basis, self._state
+        if self._transposed_basis is None:
+            launch_regvol.propose(X, state, step, self._proposed, entries=state.x)
+        else:
+            # The last step's v has been used, so its memory can hold the row as it is stored.
+            launch_regvol.propose(X, state, step, self._proposed, entries=state.v)
+            launch.matvec(self._transposed_basis[np.newaxis], state.v, out=state.x)
+        launch.matvec(state.Z, state.x, out=state.z)
+        launch_regvol.pick(X, basis, state, step, self._proposed)
+        launch.add_outer(state.Z, state.z)
+        if basis is not None:
+            launch.matvec(basis[np.newaxis], state.z, out=state.v)
 
     def downdate(self) -> None:
         """Update h for the last row picked. This is public so that a benchmark can time it."""

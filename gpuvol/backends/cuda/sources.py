@@ -11,10 +11,12 @@ OPTIONS = ("--std=c++17",)
 
 # The kernels and their launchers share these.
 THREADS = 128  # The size of every thread block.
+WARP = 32  # The threads of a warp, on every NVIDIA GPU.
 GRAM_TILE = 48  # The side of the square of a Gram matrix that one thread block sums.
 MOMENT_FIELDS = 5  # The numbers that summarize a column.
 _CONSTANTS = f"""\
 [[maybe_unused]] constexpr int THREADS = {THREADS};
+[[maybe_unused]] constexpr int WARP = {WARP};
 [[maybe_unused]] constexpr int GRAM_TILE = {GRAM_TILE};
 [[maybe_unused]] constexpr int MOMENT_FIELDS = {MOMENT_FIELDS};
 """
@@ -27,6 +29,7 @@ def _for_each_type(name: str) -> list[str]:
 # The keys are the names of the files in kernels/.
 INSTANTIATIONS = {
     "accumulate": ["accumulate"],
+    "add_outer": ["add_outer"],
     "batch_labels": ["batch_labels"],
     "bounds": _for_each_type("bounds"),
     "downdate": [
@@ -41,9 +44,11 @@ INSTANTIATIONS = {
         "grams<float, float>",
     ],
     "leverages": _for_each_type("leverages"),
+    "matvec": ["matvec"],
     "merge_moments": ["merge_moments"],
     "moments": ["moments"],
     "pick": ["pick"],
+    "propose": ["propose"],
     "screen": ["screen"],
     "sum_pieces": ["sum_pieces"],
 }

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ def _one_blas_thread():
         yield
 
 
-def check(shapes=selfcheck.SHAPES):
+def check(shapes):
     from gpuvol.backends.cuda.block import CudaBlock
 
     return selfcheck.check(CudaBlock, shapes)
@@ -141,6 +142,7 @@ def mutate(stand_in, monkeypatch):
         ("leverages", "The columns are loaded."),
         ("leverages", "Every warp has left its shares."),
         ("pick", "x is complete."),
+        ("pick", "z is scaled."),
         ("grams", "The rows are loaded."),
         ("merge_moments", "The last round's results are complete."),
         ("forms", "Every warp has left its sum."),
@@ -160,7 +162,7 @@ def test_a_missing_barrier_that_lets_threads_part_ways_is_noticed(stand_in):
 def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
     mutate("leverages", "__syncthreads();  // The columns", "if (thread) __syncthreads();  //")
     with pytest.raises(RuntimeError, match="barrier"):
-        check()
+        check([(131, 37)])
 
 
 def test_info_check_passes(cupy, capsys):
@@ -168,8 +170,9 @@ def test_info_check_passes(cupy, capsys):
     assert capsys.readouterr().out.partition("cupy kernels")[2].count(" ok") == N_VERDICTS
 
 
-def test_info_check_fails_on_a_wrong_kernel(mutate, capsys):
+def test_info_check_fails_on_a_wrong_kernel(mutate, monkeypatch, capsys):
     mutate("leverages", "__syncthreads();  // The columns are loaded.")
+    monkeypatch.setattr(selfcheck, "check", partial(selfcheck.check, shapes=((131, 37),)))
     assert main(["info", "--check"]) == 1
     assert "MISMATCH" in capsys.readouterr().out
 
