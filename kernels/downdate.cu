@@ -43,6 +43,11 @@ __device__ inline double warp_sum_each(double (&sums)[ROWS_AT_ONCE]) {
 template <typename Stored>
 __device__ double warp_dots(const Matrix& X, const int64* row_offsets, const double* v) {
   constexpr int LANE_COLUMNS = 4;
+  bool has_row = false;
+#pragma unroll
+  for (int r = 0; r < ROWS_AT_ONCE; ++r) has_row |= row_offsets[r] != NOWHERE;
+  if (!has_row) return 0;  // Late in a draw, most rows have gone. The whole warp leaves together.
+
   double sums[ROWS_AT_ONCE] = {};
   for (int first = 0; first < X.n_columns; first += LANE_COLUMNS * WARP) {
     const int first_column = first + threadIdx.x % WARP;
@@ -149,7 +154,7 @@ __device__ void downdate_several(const Matrix& X, int64 n_rows, const double* v,
 }
 
 // Return how many blocks must fit on a multiprocessor at once. More blocks leave each thread fewer
-// registers, and this is the most for which nothing spills.
+// registers, and nothing spills with these.
 __device__ constexpr int fewest_blocks(int width) { return width == 4 ? 4 : 3; }
 
 template <typename Stored, int WIDTH>
@@ -164,10 +169,10 @@ __global__ void __launch_bounds__(THREADS, fewest_blocks(WIDTH))
     downdate_one<Stored>(X, n_rows, v, h, tile_sums);
   } else {
     // Each round serves WIDTH draws from `draw` on. Later rounds find the rows in cache.
-    for (int64 draw = 0; draw < n_draws; draw += WIDTH) {
-      downdate_several<Stored, WIDTH>(X, n_rows, v + draw * n_columns,
+    for (int draw = 0; draw < n_draws; draw += WIDTH) {
+      downdate_several<Stored, WIDTH>(X, n_rows, v + int64(draw) * n_columns,
                                       smaller(n_draws - draw, WIDTH), h + draw * n_rows,
-                                      tile_sums + draw * gridDim.x);
+                                      tile_sums + int64(draw) * gridDim.x);
     }
   }
 }

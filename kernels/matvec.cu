@@ -7,7 +7,8 @@
 
 constexpr int BATCH = 8;  // A lane has this many loads of the matrix in flight.
 
-__global__ void __launch_bounds__(THREADS)
+// With no count of blocks, the compiler would save registers by waiting for the loads in turn.
+__global__ void __launch_bounds__(THREADS, 8)
     matvec(const double* __restrict__ matrices,  // (n_matrices, height, width)
            int64 n_matrices,                     // either 1 or n_vectors
            int64 height, int width,

@@ -142,7 +142,6 @@ def mutate(stand_in, monkeypatch):
         ("leverages", "The columns are loaded."),
         ("leverages", "Every warp has left its shares."),
         ("pick", "x is complete."),
-        ("pick", "z is scaled."),
         ("grams", "The rows are loaded."),
         ("merge_moments", "The last round's results are complete."),
         ("forms", "Every warp has left its sum."),
@@ -153,6 +152,30 @@ def test_a_missing_barrier_is_noticed(mutate, kernel, barrier):
     assert not all(check([(131, 37)]).values())
 
 
+def error_of_z(stand_in):
+    """Return how far Z is from the inverse Gram matrix, after some removals from several draws."""
+    from gpuvol.backends.cuda.block import CudaBlock
+
+    X = np.random.default_rng(0).normal(size=(90, 70))
+    removals = CudaBlock(stand_in.asarray(X)).removals(np.ones(90, dtype=bool), np.arange(4), None)
+    removals.restart(np.array([np.linalg.inv(np.linalg.qr(X, mode="r"))] * 4))
+    removals.remove(range(3))
+    return np.abs(removals._state.Z.get() - np.linalg.inv(removals.grams())).max()
+
+
+def test_a_missing_barrier_before_the_update_of_z_is_noticed(stand_in, mutate):
+    """The self-check sees only the rows that go, and a small error in Z seldom changes those."""
+    assert error_of_z(stand_in) < 1e-10
+    mutate("pick", "__syncthreads();  // z is scaled.")
+    assert error_of_z(stand_in) > 1e-6
+
+
+@pytest.mark.slow
+def test_the_self_check_reaches_the_kernels_of_a_wide_pick(mutate):
+    mutate("add_outer", "of_row[k] + multiple", "of_row[k] - multiple")
+    assert not check(selfcheck.SHAPES[-1:])["pick and downdate"]
+
+
 def test_a_missing_barrier_that_lets_threads_part_ways_is_noticed(stand_in):
     """Without this barrier, `pick` may take a row out of bounds. So it gets a process to spoil."""
     result = check_in_new_process("__syncthreads();  // Every warp has left its last thread.", "")
@@ -160,7 +183,7 @@ def test_a_missing_barrier_that_lets_threads_part_ways_is_noticed(stand_in):
 
 
 def test_a_barrier_that_some_threads_skip_is_noticed(mutate):
-    mutate("leverages", "__syncthreads();  // The columns", "if (thread) __syncthreads();  //")
+    mutate("leverages", "__syncthreads();  // The columns", "if (threadIdx.x) __syncthreads();  //")
     with pytest.raises(RuntimeError, match="barrier"):
         check([(131, 37)])
 
@@ -198,8 +221,8 @@ def check_in_new_process(*mutation, environment=None):
     return subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
 
 
-def run_sanitized(*mutation):
-    """Run the self-check under AddressSanitizer."""
+def sanitized_environment():
+    """Return the variables that put a new process under AddressSanitizer."""
 
     def library(name):
         return subprocess.check_output([harness.COMPILER, f"-print-file-name={name}"], text=True)
@@ -207,8 +230,12 @@ def run_sanitized(*mutation):
     preload = [library(name).strip() for name in ("libasan.so", "libstdc++.so")]
     if not all(map(os.path.exists, preload)):
         pytest.skip("g++ has no AddressSanitizer here")
-    environment = os.environ | {"LD_PRELOAD": " ".join(preload), "ASAN_OPTIONS": "detect_leaks=0"}
-    return check_in_new_process(*mutation, environment=environment)
+    return os.environ | {"LD_PRELOAD": " ".join(preload), "ASAN_OPTIONS": "detect_leaks=0"}
+
+
+def run_sanitized(*mutation):
+    """Run the self-check under AddressSanitizer."""
+    return check_in_new_process(*mutation, environment=sanitized_environment())
 
 
 @sanitizer
@@ -218,10 +245,21 @@ def test_kernels_stay_in_bounds_under_address_sanitizer(stand_in):
 
 
 @sanitizer
+def test_every_layout_stays_in_bounds_under_address_sanitizer(stand_in):
+    tests = Path(__file__).with_name("test_layouts.py")
+    # Whole draws would take too long. With -s, the sanitizer's report is not captured and lost.
+    command = [sys.executable, "-m", "pytest", "-s", tests, "-k", "stand_in and not wide_draw"]
+    result = subprocess.run(
+        command, env=sanitized_environment(), cwd=ROOT, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+@sanitizer
 def test_a_missing_bounds_check_is_noticed(stand_in):
     result = run_sanitized("if (row < n_rows) out[", "out[")
     assert "ERROR: AddressSanitizer" in result.stderr
-    assert "in void leverages<float>" in result.stderr
+    assert "in void leverages<" in result.stderr
 
 
 def test_downdate_does_not_read_removed_rows(stand_in, tmp_path):
