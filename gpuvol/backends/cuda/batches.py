@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import cupy
 import numpy as np
 
-from gpuvol.backends.cuda import launch
-from gpuvol.backends.cuda.device import float64_pieces, on_device, stack_height, to_host
+from gpuvol.backends.cuda import launch, products
+from gpuvol.backends.cuda.device import float64_pieces, on_device, to_host
 from gpuvol.backends.cuda.launch import DeviceArray, Matrix, upload, upload_together
 from gpuvol.cpu_kernels.clocks import Clocks
 from gpuvol.linalg.factorizations import factor_for_stored_rows, inverse_root
@@ -78,7 +78,7 @@ class CudaBatches:
                 levels = self._clocks.first_ticks_of(self._start + rows.get())
                 run_edges = np.sort(levels).searchsorted(self._level_edges[stage_edges])
             factors = factor_for_stored_rows(basis, factors)
-            is_suspect = launch.first_trials(X, rows, run_edges, factors, key, self._start)
+            is_suspect = products.first_trials(X, rows, run_edges, factors, key, self._start)
             return candidates[is_suspect].get()
 
     def sweep(
@@ -116,14 +116,7 @@ class CudaBatches:
         with on_device(X.device):
             grams = cupy.zeros((len(ranges), order, order), dtype=np.float64)
             if basis is None:
-                launch.add_grams(
-                    X,
-                    self._sorted_rows,
-                    ranges,
-                    grams,
-                    stack_height(order),
-                    in_float32=self._in_float32,
-                )
+                products.add_grams(X, self._sorted_rows, ranges, grams, in_float32=self._in_float32)
             else:
                 self._add_grams_in_basis(ranges, basis, grams)
             return grams
@@ -138,8 +131,7 @@ class CudaBatches:
         for span, piece in float64_pieces(self._X, rows, upload(basis)):
             piece_rows = cupy.arange(len(piece), dtype=np.int64)
             piece_ranges = np.clip(packed_ranges - span.start, 0, len(piece))
-            max_pieces = stack_height(basis.shape[1])
-            launch.add_grams(Matrix(piece), piece_rows, piece_ranges, grams, max_pieces)
+            products.add_grams(Matrix(piece), piece_rows, piece_ranges, grams)
 
 
 def single_factors(X: Matrix, factors: Floats) -> list[Float32Factor]:

@@ -1,6 +1,7 @@
 """`gpuvol.protocol.Block` and `Weights` for rows in GPU memory. The protocol describes each method.
 
-Our kernels read X as it is stored. Other products go to cuBLAS, a float64 piece of X at a time.
+Our kernels read X as it is stored, and cuBLAS gets a float64 piece of it at a time. Where either
+could serve, `products` chooses.
 """
 
 from dataclasses import replace
@@ -11,7 +12,7 @@ import cupy
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.backends.cuda import batches, launch
+from gpuvol.backends.cuda import batches, launch, products
 from gpuvol.backends.cuda.algebra import CudaAlgebra
 from gpuvol.backends.cuda.batches import CudaBatches, single_factors
 from gpuvol.backends.cuda.device import (
@@ -19,7 +20,6 @@ from gpuvol.backends.cuda.device import (
     float64_pieces,
     guard_for,
     on_device,
-    stack_height,
     storage_type,
     to_device,
     to_host,
@@ -144,10 +144,10 @@ class CudaBlock:
         with on_device(self.device):
             gram = cupy.zeros((order, order), dtype=np.float64)
             if basis is None:
-                _add_gram(self.X, gram, in_float32=in_float32)
+                products.add_gram(self.X, gram, in_float32=in_float32)
             else:
                 for _, piece in float64_pieces(self.X, basis=upload(basis)):
-                    _add_gram(Matrix(piece), gram, in_float32=False)
+                    products.add_gram(Matrix(piece), gram)
             return gram.get()
 
     def cross_gram(self, vectors: Floats) -> tuple[Floats, Floats]:
@@ -157,9 +157,9 @@ class CudaBlock:
             with_rows = cupy.zeros(vectors.shape, dtype=np.float64)
             with_each_other = cupy.zeros((width, width), dtype=np.float64)
             for _, piece in float64_pieces(self.X, copies=2):
-                products = piece @ device_vectors
-                with_rows += piece.T @ products
-                with_each_other += products.T @ products
+                dots = piece @ device_vectors
+                with_rows += piece.T @ dots
+                with_each_other += dots.T @ dots
             return with_rows.get(), with_each_other.get()
 
     def gram_and_envelope(self, *, in_float32: bool) -> None:
@@ -168,7 +168,7 @@ class CudaBlock:
     def leverages(self, factor: Floats, rows: Positions | None = None) -> Floats:
         with on_device(self.device):
             X = self.view(rows, scaling=None).X
-            return launch.leverages(X, factor[np.newaxis]).get()[0]
+            return products.leverages(X, factor[np.newaxis]).get()[0]
 
     # These methods make a sampler's working state.
 
@@ -181,7 +181,7 @@ class CudaBlock:
                 one_run = np.array([0, len(self.X)])
                 weights = launch.bounds(self.X, None, one_run, singles)
             else:
-                weights = launch.leverages(self.X, factors)[0]
+                weights = products.leverages(self.X, factors)[0]
             return CudaWeights(weights, self.X.cache_guard)
 
     def batches(self, clocks: Clocks, edges: Floats, *, in_float32: bool = False) -> CudaBatches:
@@ -232,21 +232,3 @@ def _as_matrix(array: Any, device: int | None, cache_guard: CacheGuard | None) -
         with on_device(device):
             array = array.astype(dtype)
     return Matrix(array, holds_bytes=holds_bytes, cache_guard=cache_guard)
-
-
-def _add_gram(X: Matrix, gram: DeviceArray, *, in_float32: bool) -> None:
-    """Add XᵀX to a (d, d) matrix, by computing only its upper half where that is less work.
-
-    Our kernel shares out the rows among its thread blocks, so a tall X has many at any d. It also
-    takes all sums in float32, which CuPy would round to TF32 if the user had allowed that.
-    """
-    d = X.n_columns
-    if X.sums_in_float32(in_float32) or launch.grams_saves_work(d):
-        rows = cupy.arange(len(X), dtype=np.int64)
-        one_group = np.array([[0, len(X)]])
-        launch.add_grams(
-            X, rows, one_group, gram[np.newaxis], stack_height(d), in_float32=in_float32
-        )
-    else:
-        for _, piece in float64_pieces(X):
-            gram += piece.T @ piece

@@ -7,7 +7,7 @@ A large Z takes a few more, so that many thread blocks share its products.
 import cupy
 import numpy as np
 
-from gpuvol.backends.cuda import launch, launch_regvol
+from gpuvol.backends.cuda import launch, launch_regvol, products
 from gpuvol.backends.cuda.device import float64_pieces, on_device, to_host
 from gpuvol.backends.cuda.launch import Matrix, upload
 from gpuvol.linalg.factorizations import factor_for_stored_rows
@@ -48,7 +48,7 @@ class CudaRemovals:
         X = self._X
         n_draws = self._n_draws
         with on_device(X.device):
-            h = 1 - launch.leverages(X, factor_for_stored_rows(self._basis, inverse_roots))
+            h = 1 - products.leverages(X, factor_for_stored_rows(self._basis, inverse_roots))
             h *= self._alive
             self._state = launch_regvol.RegVolState(
                 keys=self._keys,
