@@ -15,7 +15,17 @@ from tests.support import strict_cupy
 
 _USERS_OF_CUPY = [
     f"{cuda.__name__}.{name}"
-    for name in ("launch", "device", "removals", "algebra", "batches", "block", "pool_builders")
+    for name in (
+        "launch",
+        "launch_regvol",
+        "device",
+        "products",
+        "removals",
+        "algebra",
+        "batches",
+        "block",
+        "pool_builders",
+    )
 ]
 
 # These last from one use of the stand-in to the next.
