@@ -20,13 +20,15 @@ def compile_report(code, names, architecture, version):
 
     `architecture` is a name such as "sm_90", and `version` is NVRTC's major version.
     """
-    options = [*sources.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
-    status, log = _compile(_load_nvrtc(version), code, names, options)
-    log = re.sub(r".*deprecated.*", "", log)  # CUDA 12.9 says this of Volta.
-    assert status == 0, log
-    assert "warning" not in log
+    log, _ = _compile(code, names, architecture, version)
     _, *sections = log.split("Compiling entry function")
     return [_resources(section) for section in sections]
+
+
+def compile_cubin(code: str, name: str, architecture: str) -> bytes:
+    """Compile one instantiation with NVRTC 13, and return its machine code."""
+    _, cubin = _compile(code, [name], architecture, version=13)
+    return cubin
 
 
 @cache
@@ -44,8 +46,10 @@ def _load_nvrtc(version):
     return load(f"libnvrtc.so.{version}")
 
 
-def _compile(nvrtc, code, names, options):
-    """Return NVRTC's status, which is 0 for success, and its log."""
+def _compile(code, names, architecture, version):
+    """Compile as CuPy does, require that there is no warning, and return the log and the cubin."""
+    nvrtc = _load_nvrtc(version)
+    options = [*sources.OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
     program = ctypes.c_void_p()
     nvrtc.nvrtcCreateProgram(ctypes.byref(program), code.encode(), b"kernel.cu", 0, None, None)
     for name in names:
@@ -53,12 +57,21 @@ def _compile(nvrtc, code, names, options):
     c_options = (ctypes.c_char_p * len(options))(*[option.encode() for option in options])
     status = nvrtc.nvrtcCompileProgram(program, len(options), c_options)
 
-    log_size = ctypes.c_size_t()
-    nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(log_size))
-    log = ctypes.create_string_buffer(log_size.value)
-    nvrtc.nvrtcGetProgramLog(program, log)
+    def result(kind):
+        size = ctypes.c_size_t()
+        getattr(nvrtc, f"nvrtcGet{kind}Size")(program, ctypes.byref(size))
+        buffer = ctypes.create_string_buffer(size.value)
+        getattr(nvrtc, f"nvrtcGet{kind}")(program, buffer)
+        return buffer
+
+    log = result("ProgramLog").value.decode()
+    cubin = result("CUBIN").raw
     nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
-    return status, log.value.decode()
+
+    log = re.sub(r".*deprecated.*", "", log)  # CUDA 12.9 says this of Volta.
+    assert status == 0, log
+    assert "warning" not in log
+    return log, cubin
 
 
 def _resources(section):
