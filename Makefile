@@ -21,7 +21,7 @@ endif
 CUPY := $(if $(GPU),$(VENV)/.cupy-$(GPU))
 CUPY_FOR_TESTS := $(or $(CUPY),$(wildcard $(VENV)/.cupy-*),$(VENV)/.cupy-nvrtc)
 
-.PHONY: demo test test-lowest lint docs bench compare
+.PHONY: demo test test-lowest lint docs bench compare gpu-report
 
 demo: $(VENV)/.has-base $(CUPY)
 	$(BIN)/gpuvol demo
@@ -64,6 +64,10 @@ bench: $(VENV)/.has-bench $(CUPY)
 
 compare: $(VENV)/.has-bench
 	$(BIN)/python -m bench.compare "$(OLD)" "$(NEW)"
+
+# The self-check, the law tests and the benchmark on this machine's GPU, in one file to send us.
+gpu-report: $(VENV)/.has-test $(VENV)/.has-bench $(CUPY)
+	$(BIN)/python -m bench.gpu_report "$(OUT)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

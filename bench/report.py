@@ -14,6 +14,7 @@ from bench.figures import Entry
 from bench.label_value import BUDGETS, CHOICES, MODELS, mean_errors
 
 REAL_ROWS_GROUP = "Pools of real rows"
+HOW_TO_READ = "Each case was timed in turn with its rivals. In brackets: their time over its own."
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -131,7 +132,7 @@ def paragraphs(run: dict[str, Any], folder: Path) -> Iterator[str]:
     yield "# gpuvol benchmarks"
     facts = [[key, str(value)] for key, value in machine.items()]
     yield table(["date", run["datetime"][:10]], facts)
-    yield "Each case was timed in turn with its rivals. In brackets: their time over its own."
+    yield HOW_TO_READ
     yield (
         "A pool is made of real rows unless it is marked as generated. Generated rows have no dead "
         "or dependent columns, so a draw from them may be faster."
