@@ -21,7 +21,7 @@ endif
 CUPY := $(if $(GPU),$(VENV)/.cupy-$(GPU))
 CUPY_FOR_TESTS := $(or $(CUPY),$(wildcard $(VENV)/.cupy-*),$(VENV)/.cupy-nvrtc)
 
-.PHONY: demo test test-lowest lint docs bench compare gpu-report
+.PHONY: demo test test-lowest lint docs bench compare gpu-report image test-image
 
 demo: $(VENV)/.has-base $(CUPY)
 	$(BIN)/gpuvol demo
@@ -68,6 +68,20 @@ compare: $(VENV)/.has-bench
 # The self-check, the law tests and the benchmark on this machine's GPU, in one file to send us.
 gpu-report: $(VENV)/.has-test $(VENV)/.has-bench $(CUPY)
 	$(BIN)/python -m bench.gpu_report "$(OUT)"
+
+# The image needs no venv. A tool counts only if it answers, since `docker` may have no engine.
+IMAGE ?= gpuvol
+CONTAINER_TOOL ?= $(shell for tool in docker podman buildah; do \
+	$$tool info >/dev/null 2>&1 && echo $$tool && break; done)
+TOOL = $(or $(CONTAINER_TOOL),$(error none of docker, podman and buildah works here; \
+	install one, or run `docker info` to see what is wrong))
+
+# BUILD_FLAGS go to the tool as they are, as in BUILD_FLAGS="--build-arg EXTRAS=cuda12,dask".
+image:
+	$(TOOL) build --file Dockerfile.cuda --tag "$(IMAGE)" $(BUILD_FLAGS) .
+
+test-image:
+	$(PYTHON) tests/image/from_outside.py "$(TOOL)" "$(IMAGE)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

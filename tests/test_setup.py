@@ -1,4 +1,4 @@
-"""The Makefile's choice of CUDA, and the image's shell steps, run here without Docker."""
+"""The Makefile's choices of CUDA and of a container tool, and the image's shell steps."""
 
 import os
 import re
@@ -63,6 +63,26 @@ def test_a_venv_from_a_login_node_gains_one_cupy_and_keeps_it(make):
     assert make("test", 12.4) == make("test") == make("demo", 12.4) == []
 
 
+def make_image(folder, working):
+    """Run `make image` among made-up container tools, of which only these have an engine."""
+    for tool in "docker", "podman", "buildah":
+        program(folder / tool, f'echo "{tool} $*"' if tool in working else "exit 1")
+    return shell("make --silent image BUILD_FLAGS=--no-cache", folder)
+
+
+@pytest.mark.parametrize("working", ["docker podman buildah", "podman buildah", "buildah"])
+def test_make_builds_with_the_first_tool_that_works(tmp_path, working):
+    first = working.split()[0]
+    command = make_image(tmp_path, working).stdout
+    assert command == f"{first} build --file Dockerfile.cuda --tag gpuvol --no-cache .\n"
+
+
+def test_make_says_when_no_tool_works(tmp_path):
+    result = make_image(tmp_path, working="")
+    assert result.returncode != 0
+    assert "none of docker, podman and buildah works" in result.stderr
+
+
 def step(containing):
     steps = re.findall(r"^RUN ((?:.*\\\n)*.*)", DOCKERFILE, re.MULTILINE)
     return next(own for own in steps if containing in own)
@@ -83,7 +103,7 @@ def test_one_folder_keeps_both_caches(tmp_path):
 
 
 def test_the_build_arguments_for_cuda_12(tmp_path):
-    (flags,) = re.findall(r"--build-arg BASE=\S+ --build-arg EXTRAS=\S+", DOCKERFILE)
+    (flags,) = re.findall(r"--build-arg EXTRAS=\S+", DOCKERFILE)
     assert flags in (ROOT / "docs" / "image.md").read_text()
     extras = flags.rpartition("=")[2]
     offered = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
