@@ -2,7 +2,8 @@
 
 - `block`, `algebra`, `batches` and `removals` implement the protocol's classes of those names.
 - `pool_builders` makes a `Pool` from a device array, or from host rows.
-- `launch` calls the kernels in kernels/, whose text `sources` reads.
+- `launch` and `launch_regvol` call the kernels in kernels/, whose text `sources` reads.
+- `products` chooses between those kernels and cuBLAS.
 - `device` moves arrays and keeps track of memory.
 - `probe` says whether a GPU works, and `costs` whether it is worth using.
 - `advice` says what to install when none works.
