@@ -2,7 +2,7 @@
 
 `HostMatrix` cuts the rows into pieces, has a thread run `Kernels` on each, and combines the
 results in order. The pieces do not depend on the number of threads, so neither do the results.
-`Matrix` is the dense kind, and `sparse.SparseMatrix` the other.
+`DenseMatrix` is the dense kind, and `sparse.SparseMatrix` the other.
 """
 
 from abc import ABC, abstractmethod
@@ -212,7 +212,7 @@ def _try_piece(
     return gram, candidates[survives]
 
 
-class Matrix(HostMatrix):
+class DenseMatrix(HostMatrix):
     """A dense host array in any layout. It is read in place if its dtype is among DTYPES."""
 
     def __init__(self, array: NDArray[Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuvol.cpu_kernels import sparse
-from gpuvol.cpu_kernels.dense import Kernels, KernelsOverCopies, Matrix
+from gpuvol.cpu_kernels.dense import DenseMatrix, Kernels, KernelsOverCopies
 from gpuvol.cpu_kernels.row_source import Job, Source, load_row, prefetch_row
 from gpuvol.cpu_kernels.simd import LANES
 from gpuvol.runtime.arrays import Floats, Positions, Rows, positions_of
@@ -21,9 +21,9 @@ _MIN_GAIN = 3  # The dense kernels may run in float32, and never wait for scatte
 _LOOKAHEAD = 2  # Wide rows take long to load, so prefetching this many ahead is enough.
 
 
-def matrix_of(array: NDArray[Any]) -> Matrix:
+def matrix_of(array: NDArray[Any]) -> DenseMatrix:
     """Return the kind of matrix whose passes over this array should be the quickest."""
-    matrix = Matrix(array)
+    matrix = DenseMatrix(array)
     if not matrix.is_wide or not len(array):
         return matrix
     sample = matrix.array[:: max(len(array) // _SAMPLED_ROWS, 1)]
@@ -31,7 +31,7 @@ def matrix_of(array: NDArray[Any]) -> Matrix:
     return mostly_zero if _MIN_GAIN * mostly_zero.row_work < matrix.row_work else matrix
 
 
-class MostlyZeroMatrix(Matrix):
+class MostlyZeroMatrix(DenseMatrix):
     """A dense array with about `entries_per_row` non-zeros in a row."""
 
     def __init__(self, array: NDArray[Any], entries_per_row: float) -> None:

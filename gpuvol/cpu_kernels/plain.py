@@ -1,4 +1,4 @@
-"""What `dense.Matrix` and `regvol.CpuRemovals` compute, in plain NumPy, for small problems.
+"""What `dense.DenseMatrix` and `regvol.CpuRemovals` compute, in plain NumPy, for small problems.
 
 The random numbers are the same, so a seed gives the same rows unless rounding decides a trial.
 """

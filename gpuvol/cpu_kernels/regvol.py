@@ -19,7 +19,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gpuvol.cpu_kernels.clocks import H_MIN, uniform
-from gpuvol.cpu_kernels.dense import Matrix
+from gpuvol.cpu_kernels.dense import DenseMatrix
 from gpuvol.cpu_kernels.panels import aligned_zeros, padded_width
 from gpuvol.cpu_kernels.plain import rows_alive
 from gpuvol.cpu_kernels.row_source import (
@@ -230,7 +230,9 @@ def _segment_height(n_columns: int) -> int:
 class CpuRemovals:
     """`gpuvol.protocol.Removals` for a dense host matrix. `restart` must come before `remove`."""
 
-    def __init__(self, matrix: Matrix, alive: Mask, keys: Positions, basis: Floats | None) -> None:
+    def __init__(
+        self, matrix: DenseMatrix, alive: Mask, keys: Positions, basis: Floats | None
+    ) -> None:
         self._matrix = matrix
         self._keys = keys
         self._basis = basis
@@ -272,7 +274,7 @@ class CpuRemovals:
         packed[: len(rows)] = self._matrix.array[rows]
         alive = np.zeros((len(self._keys), height), dtype=bool)
         alive[:, : len(rows)] = self._alive[:, rows]
-        self._matrix = Matrix(packed)
+        self._matrix = DenseMatrix(packed)
         self._alive = alive
         self._positions = self._positions[rows]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuvol.cpu_kernels.clocks import H_MIN, MAX_FAILURES, PICK_STREAM, VERDICT_STREAM, uniform
-from gpuvol.cpu_kernels.dense import Matrix
+from gpuvol.cpu_kernels.dense import DenseMatrix
 from gpuvol.cpu_kernels.panels import aligned_zeros
 from gpuvol.cpu_kernels.row_source import Source, load_in_basis, prefetch_row, row_basis
 from gpuvol.cpu_kernels.simd import LANES, prefetch
@@ -25,7 +25,7 @@ class Trials:
     """The state of one draw between two rebuildings of Z. It overwrites `alive` in place."""
 
     def __init__(
-        self, matrix: Matrix, basis: Floats | None, alive: Positions, Z: Floats, key: int
+        self, matrix: DenseMatrix, basis: Floats | None, alive: Positions, Z: Floats, key: int
     ) -> None:
         self.alive = alive
         self._matrix = matrix

@@ -8,7 +8,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from gpuvol.models.geometry import PoolSummary
+from gpuvol.models.geometry import PoolSample
 from gpuvol.models.model import MAX_EXPONENT, Model
 from gpuvol.runtime.arrays import Floats
 
@@ -17,7 +17,7 @@ _NORMAL_QUANTILES = np.array([NormalDist().inv_cdf((k + 0.5) / 40) for k in rang
 
 
 def estimate_error(
-    model: Model, bayesian: Model, rows: Floats, labels: Floats, pool: PoolSummary
+    model: Model, bayesian: Model, rows: Floats, labels: Floats, pool: PoolSample
 ) -> tuple[float, float]:
     """Return the model's RMSE and R² on the pool, taking the Bayesian fit's word for the truth."""
     unit = float(np.ptp(labels))  # All below is in this unit, so that no square overflows.

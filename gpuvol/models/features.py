@@ -13,7 +13,7 @@ import numpy as np
 from gpuvol.backends.derived import DerivedPool, ProjectedPool
 from gpuvol.inputs.recognize import recognize
 from gpuvol.linalg.moments import Moments, Projection, Scaling
-from gpuvol.models.geometry import Geometry, PoolSummary
+from gpuvol.models.geometry import Geometry, PoolSample
 from gpuvol.protocol import Pool
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Mask, Positions
@@ -136,7 +136,7 @@ class Features:
         return self.summary.sample.std(axis=0)
 
     @cached_property
-    def summary(self) -> PoolSummary:
+    def summary(self) -> PoolSample:
         """A sample of the pool, and the kind of each column."""
         columns_by_kind: dict[str, list[Positions]] = defaultdict(list)
         original_scales: list[float] = []
@@ -152,7 +152,7 @@ class Features:
             original_scales=np.array(original_scales),
         )
         number_columns = np.concatenate([NO_ROWS, *columns_by_kind["number"]])
-        return PoolSummary(self.pool.n_rows, self.pool.precision[1:], declared, number_columns)
+        return PoolSample(self.pool.n_rows, self.pool.precision[1:], declared, number_columns)
 
 
 def _suits_float32(means: Floats, scales: Floats, weights: Floats) -> bool:

@@ -17,7 +17,7 @@ from gpuvol.models.bayesian_ridge import BayesianRidge, PredictiveVariance
 from gpuvol.models.errors import estimate_error, tail_width
 from gpuvol.models.evidence import Evidence
 from gpuvol.models.gaussian_process import fit_gaussian_process
-from gpuvol.models.geometry import FeatureMap, Geometry, PoolSummary
+from gpuvol.models.geometry import FeatureMap, Geometry, PoolSample
 from gpuvol.models.least_squares import solve_ridge
 from gpuvol.models.model import MAX_EXPONENT, Model, ModelOptions
 from gpuvol.runtime.arrays import Floats, Mask, Positions
@@ -60,7 +60,7 @@ class TrainingSet:
 
     rows: Floats
     labels: Floats
-    pool: PoolSummary
+    pool: PoolSample
     options: ModelOptions
     groups: Positions | None = None  # each row's, if rows of one group may share their errors
     vector_probability: float | None = None  # from an earlier fit, which saves estimating it again

@@ -98,7 +98,7 @@ class KernelValues(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kernels:
+class ProcessKernels:
     """The linear and the Matérn kernel, as functions of a row against fixed training rows."""
 
     training_rows: Floats  # (m, p)
@@ -195,7 +195,7 @@ class ProcessPredictor(NamedTuple):
 class GaussianProcess:
     """A fitted process. Its mean averages all mixtures, and its variance is the likeliest one's."""
 
-    kernels: Kernels
+    kernels: ProcessKernels
     intercept: float
     slopes: Floats  # (p,), the default linear fit's, times its probability
     dual_coef: Floats  # (2, m), of the training rows under the linear and the Matérn kernel
@@ -307,7 +307,7 @@ def _least_safe_lam(eigenvalues: Floats, eigenvectors: Floats, centred_labels: F
     return float(LAM_GRID[too_wild[-1] + 1]) if too_wild.size else 0.0
 
 
-def _kernels_from(linear: BayesianRidge) -> Kernels:
+def _kernels_from(linear: BayesianRidge) -> ProcessKernels:
     """Weigh the features by how much they seem to matter in a linear fit with the ranks added."""
     geometry = linear.geometry
     not_quantities = np.concatenate([NO_ROWS, *geometry.categories, *geometry.vectors])
@@ -317,7 +317,7 @@ def _kernels_from(linear: BayesianRidge) -> Kernels:
     ranked = _with_ranks(linear, quantities, quantiles)
     # A second update of the prior saves 3 to 8% of the loss on real tables.
     feature_map = _feature_map(ranked, ranked.updated_prior(ranked.best_fit))
-    return Kernels(
+    return ProcessKernels(
         training_rows=linear.rows,
         ranked_columns=quantities,
         quantiles=quantiles,

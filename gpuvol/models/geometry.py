@@ -168,7 +168,7 @@ class Geometry:
 
 
 @dataclass(frozen=True)
-class PoolSummary:
+class PoolSample:
     """What a fit needs to know of the pool, most of which has no labels."""
 
     n_rows: int

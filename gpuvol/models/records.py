@@ -10,7 +10,7 @@ import numpy as np
 from gpuvol import old_formats
 from gpuvol.models.bayesian_ridge import PredictiveVariance
 from gpuvol.models.fitted import FittedModel, FittedTarget
-from gpuvol.models.gaussian_process import GaussianProcess, Kernels
+from gpuvol.models.gaussian_process import GaussianProcess, ProcessKernels
 from gpuvol.models.geometry import FeatureMap
 from gpuvol.models.model import Model
 from gpuvol.runtime.arrays import Floats
@@ -137,7 +137,7 @@ def _process_to_record(process: GaussianProcess) -> Record:
 
 def _process_from_record(record: Record) -> GaussianProcess:
     """Undo `_process_to_record`."""
-    kernels = Kernels(
+    kernels = ProcessKernels(
         training_rows=_floats(record["anchors"]),
         ranked_columns=np.asarray(record["ranked"], dtype=np.int64),
         quantiles=_floats(record["knots"]),

@@ -63,10 +63,10 @@ def regvol_on_rows(rows: Floats, root: Floats, size: int, rng: np.random.Generat
     if is_small(*rows.shape):
         removals = PlainRemovals(matrix, alive, keys, None)
     else:
-        from gpuvol.cpu_kernels.dense import Matrix
+        from gpuvol.cpu_kernels.dense import DenseMatrix
         from gpuvol.cpu_kernels.regvol import CpuRemovals
 
-        removals = CpuRemovals(Matrix(rows), alive, keys, None)
+        removals = CpuRemovals(DenseMatrix(rows), alive, keys, None)
     coordinates = Coordinates(basis=None, root=root)
     draws = _draw(matrix, removals, coordinates, len(rows), size, 1, rng, silent)
     return draws[0]

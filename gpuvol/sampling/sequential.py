@@ -33,7 +33,7 @@ from gpuvol.sampling.problem import Coordinates
 from gpuvol.sampling.regvol import regvol_on_rows
 
 if TYPE_CHECKING:  # These import Numba, which a small problem does without.
-    from gpuvol.cpu_kernels.dense import Matrix
+    from gpuvol.cpu_kernels.dense import DenseMatrix
     from gpuvol.cpu_kernels.trials import Trials
 
 # The rounding in Z grows as the rows' Gram matrix shrinks. So Z is rebuilt when the rows alive have
@@ -76,16 +76,16 @@ def sequential_on_rows(
     return _draw(_matrix_of(rows, small=small), coordinates, alive, None, size, rng, silent)
 
 
-def _matrix_of(rows: NDArray[Any], *, small: bool) -> "PlainMatrix | Matrix":
+def _matrix_of(rows: NDArray[Any], *, small: bool) -> "PlainMatrix | DenseMatrix":
     if small:
         return PlainMatrix(rows)
-    from gpuvol.cpu_kernels.dense import Matrix
+    from gpuvol.cpu_kernels.dense import DenseMatrix
 
-    return Matrix(rows)
+    return DenseMatrix(rows)
 
 
 def _begin_trials(
-    matrix: "PlainMatrix | Matrix", basis: Floats | None, alive: Positions, Z: Floats, key: int
+    matrix: "PlainMatrix | DenseMatrix", basis: Floats | None, alive: Positions, Z: Floats, key: int
 ) -> "PlainTrials | Trials":
     if isinstance(matrix, PlainMatrix):
         return PlainTrials(matrix, basis, alive, Z, key)
@@ -95,7 +95,7 @@ def _begin_trials(
 
 
 def _draw(
-    matrix: "PlainMatrix | Matrix",
+    matrix: "PlainMatrix | DenseMatrix",
     coordinates: Coordinates,
     alive: Positions,
     root_of_z: Floats | None,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpuvol
-from gpuvol.cpu_kernels.dense import Matrix
+from gpuvol.cpu_kernels.dense import DenseMatrix
 from gpuvol.evaluation.generated import generated_pool
 from tests.support.laws import SIGNIFICANCE, fit_of_counts
 
@@ -82,13 +82,13 @@ def test_the_law_test_catches_bounds_that_are_too_low():
 def test_a_draw_reads_few_rows_twice(monkeypatch):
     X = generated_pool(N_ROWS, 10)
     counts = []
-    leverages = Matrix.leverages
+    leverages = DenseMatrix.leverages
 
     def counting_leverages(self, rows, *arguments):
         counts.append(len(rows))
         return leverages(self, rows, *arguments)
 
-    monkeypatch.setattr(Matrix, "leverages", counting_leverages)
+    monkeypatch.setattr(DenseMatrix, "leverages", counting_leverages)
     gpuvol.volume_sample(X, 10, rng=0)
     assert 0 < sum(counts) < N_ROWS / 10
 

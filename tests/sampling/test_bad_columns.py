@@ -171,9 +171,9 @@ def test_a_few_bad_columns_take_no_second_gram_matrix(sums, dtype, spoil, rank, 
 def test_a_sweep_with_dead_columns_needs_no_basis(monkeypatch):
     X = np.insert(after_layer_norm(wide_rows(np.float64)), 5, 0, axis=1)
     bases = []
-    kernels = dense.Matrix._kernels
+    kernels = dense.DenseMatrix._kernels
     spy = lambda matrix, job: bases.append(job.basis) or kernels(matrix, job)  # noqa: E731
-    monkeypatch.setattr(dense.Matrix, "_kernels", spy)
+    monkeypatch.setattr(dense.DenseMatrix, "_kernels", spy)
     assert len(gpuvol.volume_sample(X, 198, keep=[7], rng=0)) == 198
     assert bases
     assert all(basis is None for basis in bases)

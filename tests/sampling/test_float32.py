@@ -7,7 +7,7 @@ from sklearn.datasets import load_digits
 
 import gpuvol
 from gpuvol.backends.cpu.block import CpuBlock
-from gpuvol.cpu_kernels.dense import Matrix
+from gpuvol.cpu_kernels.dense import DenseMatrix
 from gpuvol.cpu_kernels.mostly_zero import MostlyZeroMatrix
 from gpuvol.runtime import memory
 from gpuvol.sampling import float32
@@ -205,7 +205,7 @@ class TestMostlyZero:
 
     def test_it_is_found(self):
         assert type(CpuBlock(self.fingerprints()).matrix) is MostlyZeroMatrix
-        assert type(CpuBlock(embeddings(100, 600)).matrix) is Matrix
+        assert type(CpuBlock(embeddings(100, 600)).matrix) is DenseMatrix
 
     def test_it_sums_rows_far_denser_than_expected(self):
         X = np.asfortranarray(self.fingerprints(), dtype=float)
@@ -217,7 +217,7 @@ class TestMostlyZero:
         options = {"size": 30, "lam": 1.0, "rng": 0}
         assert type(CpuBlock(X).matrix) is MostlyZeroMatrix
         rows = gpuvol.volume_sample(X, **options)
-        monkeypatch.setattr("gpuvol.backends.cpu.block.matrix_of", Matrix)
+        monkeypatch.setattr("gpuvol.backends.cpu.block.matrix_of", DenseMatrix)
         assert_array_equal(rows, gpuvol.volume_sample(X, **options))
 
     def test_nan_is_located(self):

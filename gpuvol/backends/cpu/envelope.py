@@ -10,7 +10,7 @@ the bounds are, but never whether they hold.
 
 import numpy as np
 
-from gpuvol.cpu_kernels.dense import Matrix
+from gpuvol.cpu_kernels.dense import DenseMatrix
 from gpuvol.linalg.factorizations import are_safe, trusted_cholesky
 from gpuvol.protocol import Envelope
 from gpuvol.runtime.arrays import Floats, Positions
@@ -22,7 +22,7 @@ _OUTLIER_RATIO = 3  # A pilot row with this many times the mean leverage is drop
 _UNSEEN = 1e-7  # The pilot has not seen a direction whose eigenvalue is below this.
 
 
-def gram_and_envelope(matrix: Matrix, *, in_float32: bool) -> tuple[Floats, Envelope] | None:
+def gram_and_envelope(matrix: DenseMatrix, *, in_float32: bool) -> tuple[Floats, Envelope] | None:
     """Compute XᵀX and the bounds, or return None unless X is tall enough to gain."""
     n_rows, n_columns = matrix.array.shape
     pilot_stride = n_rows // (_PILOT_ROWS_PER_COLUMN * n_columns)
@@ -40,7 +40,7 @@ def gram_and_envelope(matrix: Matrix, *, in_float32: bool) -> tuple[Floats, Enve
         return gram, Envelope(height=height, running=traces.cumsum(), stand_in_root=pilot_root)
 
 
-def _factor_pilot(matrix: Matrix, rows: Positions) -> tuple[Floats, Floats] | None:
+def _factor_pilot(matrix: DenseMatrix, rows: Positions) -> tuple[Floats, Floats] | None:
     """Return R and R⁻¹ for the stand-in RᵀR, or None if the pilot's squares are out of range.
 
     An outlier among so few rows would loosen every bound, so outliers are dropped.
@@ -54,7 +54,7 @@ def _factor_pilot(matrix: Matrix, rows: Positions) -> tuple[Floats, Floats] | No
     return _roots(matrix, typical_rows) or with_outliers
 
 
-def _roots(matrix: Matrix, rows: Positions) -> tuple[Floats, Floats] | None:
+def _roots(matrix: DenseMatrix, rows: Positions) -> tuple[Floats, Floats] | None:
     """Factor these rows' Gram matrix, with one row's worth in each direction that they lack."""
     gram = matrix.grams([rows], None)[0]
     roots = trusted_cholesky(gram)

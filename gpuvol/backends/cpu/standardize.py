@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuvol.cpu_kernels.dense import Kernels, KernelsOverCopies, Matrix
+from gpuvol.cpu_kernels.dense import DenseMatrix, Kernels, KernelsOverCopies
 from gpuvol.cpu_kernels.row_source import Job, Source, load_row
 from gpuvol.cpu_kernels.simd import LANES
 from gpuvol.linalg.moments import Moments, Scaling
@@ -26,7 +26,7 @@ _WORK_PER_ENTRY = 8  # The rough cost of an entry, in multiply-adds.
 _SMALLEST_RANGE = 1e-300  # This keeps the reciprocal of a column's range finite.
 
 
-def moments(matrix: Matrix) -> Moments:
+def moments(matrix: DenseMatrix) -> Moments:
     """Compute the moments of each column, in parallel pieces that are merged in order."""
     n_rows, n_columns = matrix.array.shape
     source = matrix.source
@@ -75,7 +75,7 @@ def _fill_moments(source: Source, first: int, stop: int, scratch: Floats, result
         spread[j] = np.sqrt(spread[j] / counts[j]) / inverse_range[j] if varies else 0.0
 
 
-def standardized(matrix: Matrix, rows: Positions, scaling: Scaling) -> Floats:
+def standardized(matrix: DenseMatrix, rows: Positions, scaling: Scaling) -> Floats:
     """Apply a scaling to k rows. The result is (k, 1 + len(scaling.columns)), with ones first."""
     source = matrix.source
     inverse_scales = 1 / scaling.scales
@@ -115,13 +115,15 @@ def _fill_standardized(
             out[i, 1 + j] = (x[j] - means[j]) * inverse_scales[j] if x[j] == x[j] else 0.0
 
 
-class MatrixView(Matrix):
+class MatrixView(DenseMatrix):
     """Some rows of a matrix, standardized or not, which are made only as a kernel comes to them.
 
     None for `rows` stands for all of them.
     """
 
-    def __init__(self, matrix: Matrix, rows: Positions | None, scaling: Scaling | None) -> None:
+    def __init__(
+        self, matrix: DenseMatrix, rows: Positions | None, scaling: Scaling | None
+    ) -> None:
         self._matrix = matrix
         self._selected_rows = rows
         self._scaling = scaling

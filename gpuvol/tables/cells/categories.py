@@ -61,7 +61,7 @@ class SpellingCounts(NamedTuple):
         return self._replace(counts=counts if len(counts) <= self.limit else None)
 
 
-class Levels(NamedTuple):
+class LevelCounts(NamedTuple):
     """The levels of a column, each named by its first spelling."""
 
     counts: dict[str, int]  # cells of each level, with the blank level first and the rest sorted
@@ -120,7 +120,7 @@ def codes_of(spellings: Spellings, *, keep_case: bool) -> tuple[Positions, list[
     return level_of_spelling[spellings.codes], names
 
 
-def count_levels(counts: Counter[str], blanks: tuple[str, ...], *, keep_case: bool) -> Levels:
+def count_levels(counts: Counter[str], blanks: tuple[str, ...], *, keep_case: bool) -> LevelCounts:
     """Group counted spellings into levels, with remarks on what was merged or taken for blank."""
     texts = list(counts)
     keys = level_keys(texts, blanks, keep_case=keep_case, keep_na=_is_na_a_level(texts))
@@ -147,7 +147,7 @@ def count_levels(counts: Counter[str], blanks: tuple[str, ...], *, keep_case: bo
     visible_blanks = [text for text in blank_texts if text.strip()]
     if visible_blanks:
         remarks.append(f"read {some_of(visible_blanks)} as blank")
-    return Levels(counts=level_counts, remarks=remarks)
+    return LevelCounts(counts=level_counts, remarks=remarks)
 
 
 def _merged_by_case(texts_of_levels: Iterable[list[str]]) -> list[str]:
