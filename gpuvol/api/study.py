@@ -19,7 +19,7 @@ from gpuvol.rounds.campaign import Campaign, CampaignOptions, RoundOptions
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.ledger import Batch
 from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.flags import STUDY_OPTIONS, errors_for_python, for_python
+from gpuvol.runtime.flags import STUDY_OPTIONS, errors_for_python, flag, for_python
 from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.notes import NoteKind, kind_of
 from gpuvol.runtime.wording import counted
@@ -357,7 +357,8 @@ class Study:
                 first = changed[0]
                 raise ValueError(
                     f"row {rows[first]} has the label {old[first]} under {target!r}, and values "
-                    f"has {new[first]}; replace it with --force, or average them with --repeats"
+                    f"has {new[first]}; replace it with force=True, or average them with "
+                    f"{flag('--repeats')}"
                 )
 
     @gives_gpu_memory_back

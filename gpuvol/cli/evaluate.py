@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuvol.api.sampler import VolumeSampler
 from gpuvol.cli.options import open_campaign, seed_of
-from gpuvol.cli.output import print_json, say, say_note
+from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.evaluation import losses, plots
 from gpuvol.models.features import Features
@@ -56,7 +56,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         ratios = {method: list(map(finite_or_none, values)) for method, values in medians.items()}
         facts = {"mse_with_all_labels": least_error, "runs": arguments.runs, "seed": seed}
-        notes = campaign.journal.notes
+        notes = plain(campaign.journal.notes)
         print_json(
             {"sizes": sizes, "median_loss_ratio": ratios, **facts, "rank": rank, "notes": notes}
         )

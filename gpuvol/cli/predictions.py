@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpuvol.cli.options import split_names
-from gpuvol.cli.output import print_json, say, say_note
+from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.models.model import Model
 from gpuvol.models.predictions import warnings_on_negatives
 from gpuvol.rounds.journal import Journal
@@ -76,6 +76,8 @@ class PredictionOutput:
 
     def print_json(self, reports: list[dict[str, Any]], notes: Sequence[str]) -> None:
         """Print a report for each target, with its predictions unless those went to a file."""
+        for report in reports:
+            report["warnings"] = plain(report["warnings"])
         columns = self._json_columns
         if columns:
             # After the row number, each target has its prediction, and any interval's two ends.
@@ -83,7 +85,7 @@ class PredictionOutput:
             for report, names in zip(reports, names_by_target, strict=True):
                 report |= {key: columns[name] for key, name in zip(_JSON_KEYS, names, strict=False)}
         result: dict[str, Any] = reports[0] if len(reports) == 1 else {"targets": reports}
-        result["notes"] = notes
+        result["notes"] = plain(notes)
         if columns and self._table.copied:
             copies = self._table.copied.items()
             result["copied"] = {pool_name: columns[name] for name, pool_name in copies}

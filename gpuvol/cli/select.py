@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpuvol.cli.options import open_campaign, seed_of
-from gpuvol.cli.output import print_json, say, say_note
+from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.inputs.problems import make_plan
 from gpuvol.models.model_file import finite_or_none
 from gpuvol.rounds.campaign import Campaign, CampaignOptions, Round, RoundOptions
@@ -192,4 +192,7 @@ def _as_json(campaign: Campaign, chosen: Round, seed: int, facts: dict[str, Any]
     result["target"] = targets[0]
     if len(targets) > 1:
         result["targets"] = targets
-    return result | {"features": chosen.encoded.design.names[1:], "notes": campaign.journal.notes}
+    return result | {
+        "features": chosen.encoded.design.names[1:],
+        "notes": plain(campaign.journal.notes),
+    }

@@ -75,7 +75,7 @@ def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
         "pool_mean_std": finite_or_none(target.pool_mean_std),
         "log": model.log,
         "nonlinear": model.process is not None,
-        "findings": target.findings,
+        "findings": records.findings_to_record(target.findings),
         "intercept": intercept,
         "coefficients": [{"feature": name, "value": value} for name, value in named_slopes],
     }
@@ -151,5 +151,5 @@ def _parse_target(
         lam_was_given=readable.get("lam_was_given", False),
         pool_mean=_number_or_nan(readable.get("pool_mean")),
         pool_mean_std=_number_or_nan(readable.get("pool_mean_std")),
-        findings=readable.get("findings"),
+        findings=records.findings_from_record(readable.get("findings")),
     )

@@ -3,20 +3,29 @@
 The keys are a stored format and must never change, whatever the fields come to be called.
 """
 
+import re
 from typing import Any
 
 import numpy as np
 
 from gpuvol import old_formats
 from gpuvol.models.bayesian_ridge import PredictiveVariance
-from gpuvol.models.fitted import FittedModel, FittedTarget
+from gpuvol.models.fitted import Findings, FittedModel, FittedTarget
 from gpuvol.models.gaussian_process import GaussianProcess, ProcessKernels
 from gpuvol.models.geometry import FeatureMap
 from gpuvol.models.model import Model
 from gpuvol.runtime.arrays import Floats
+from gpuvol.runtime.flags import flag, for_commands
 from gpuvol.tables.table import unique_names
 
 Record = dict[str, Any]
+
+# Warnings are stored as the commands word them. These are all the places where one has a flag.
+_STORED_FLAG = re.compile(
+    r"(?<=; label more, without )--refine$"
+    r"|(?<=; make it one with )--numeric .*$"
+    r"|--(nonlinear|log|log-target .*)(?= has \d+% less error; try it$)"
+)
 
 
 def to_record(model: Model) -> Record:
@@ -82,7 +91,7 @@ def fitted_to_record(fitted: FittedModel) -> Record:
             "lam_was_given": target.lam_was_given,
             "pool_mean": target.pool_mean,
             "pool_mean_std": target.pool_mean_std,
-            "findings": target.findings,
+            "findings": findings_to_record(target.findings),
         }
         for target in fitted.targets
     ]
@@ -105,7 +114,7 @@ def fitted_from_record(record: Record) -> FittedModel:
             lam_was_given=target["lam_was_given"],
             pool_mean=target["pool_mean"],
             pool_mean_std=target["pool_mean_std"],
-            findings=target["findings"],
+            findings=findings_from_record(target["findings"]),
         )
         for target in record["targets"]
     ]
@@ -115,6 +124,27 @@ def fitted_from_record(record: Record) -> FittedModel:
         blanks=record["blanks"],
         pool_columns=unique_names(record["pool_columns"]),
         spreads=record["spreads"],
+    )
+
+
+def findings_to_record(findings: Findings | None) -> Record | None:
+    if findings is None:
+        return None
+    return {**findings, "warnings": [for_commands(warning) for warning in findings["warnings"]]}
+
+
+def findings_from_record(record: Record | None) -> Findings | None:
+    """Undo `findings_to_record`."""
+    if record is None:
+        return None
+    warnings = [_STORED_FLAG.sub(lambda found: flag(found[0]), text) for text in record["warnings"]]
+    return Findings(
+        rank=record["rank"],
+        better_than_mean=record["better_than_mean"],
+        rough=record["rough"],
+        forecast=record["forecast"],
+        mistyped=record["mistyped"],
+        warnings=warnings,
     )
 
 

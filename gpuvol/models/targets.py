@@ -13,6 +13,7 @@ from gpuvol.models.model import ModelOptions
 from gpuvol.models.pool_mean import pool_mean
 from gpuvol.models.unlike_pool import warnings_on_columns, warnings_on_costs
 from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.flags import flag
 from gpuvol.tables.table import name_key
 
 
@@ -89,7 +90,9 @@ def logged_targets(log: Any, names: Sequence[str]) -> list[bool]:
     requested = [log] if isinstance(log, str) else log
     for name in requested:
         if not isinstance(name, str) or name_key(name) not in keys:
-            raise ValueError(f"--log-target has {name!r}; give one of the targets {list(names)}")
+            raise ValueError(
+                f"{flag('--log-target')} has {name!r}; give one of the targets {list(names)}"
+            )
     return [key in map(name_key, requested) for key in keys]
 
 
@@ -103,5 +106,5 @@ def require_positive(labels: Floats, rows: Positions, name: str, names: Sequence
     cure = "fit without the log"
     if len(names) > 1:
         label += f" under {name!r}"
-        cure = "name only the other targets with --log-target"
+        cure = f"name only the other targets with {flag('--log-target')}"
     raise ValueError(f"{label} is {labels[first]:g}, which has no logarithm; mend it, or {cure}")

@@ -26,6 +26,7 @@ from gpuvol.rounds.report import findings_of
 from gpuvol.rounds.row_lists import read_row_list
 from gpuvol.rounds.targets import distinct_targets, targets_in
 from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.runtime.flags import flag
 from gpuvol.runtime.rollback import unchanged_on_error
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.runtime.wording import counted, some_of
@@ -149,7 +150,7 @@ class Campaign:
         for target in targets:
             is_in_pool = self.table.find(target)
             role = "not a feature" if is_in_pool else "added, and every other column is a feature"
-            self.journal.routine(f"no --target: {target!r} is {role}")
+            self.journal.routine(f"no {flag('--target')}: {target!r} is {role}")
         self.targets = {target: target for target in targets}
 
     def note_dropped_targets(self, file: Table) -> None:
@@ -157,7 +158,7 @@ class Campaign:
         for name in targets_in(file, self.table):
             if name not in map(file.find, [*self.targets, *self.targets.values()]):
                 self.journal.note(
-                    f"{file.source} also has {name!r}; to go on with it, see --target"
+                    f"{file.source} also has {name!r}; to go on with it, see {flag('--target')}"
                 )
 
     def read_limits(self) -> None:
@@ -254,8 +255,8 @@ class Campaign:
         """
         roles = self._role_columns()
         for role, name in roles.items():
-            what, flag = ("costs", "--numeric") if role == COST else ("groups", "--categorical")
-            self.journal.routine(f"{name}: left out (the {what}); {flag} keeps it")
+            what, option = ("costs", "--numeric") if role == COST else ("groups", "--categorical")
+            self.journal.routine(f"{name}: left out (the {what}); {flag(option)} keeps it")
         not_features = [*self.targets, *roles.values()]
         options = replace(self.options.encoding, targets=not_features, labelled=labelled)
         if self._encoded is None or not self._encoded.still_suits(self.table, options):
@@ -285,7 +286,7 @@ class Campaign:
         excluded_lines, _ = encoded.lines_of(excluded, self.journal)
 
         unavailable = np.concatenate([earlier, excluded, encoded.dropped_rows(self.table.n_rows)])
-        constraints.check(unavailable, or_else=", or pass them over with --skip-blank")
+        constraints.check(unavailable, or_else=f", or pass them over with {flag('--skip-blank')}")
         with managed_threads():
             choice = choose(
                 encoded.features,
@@ -320,7 +321,7 @@ class Campaign:
         if not pending.size:
             return
         note = f"counted {counted(len(pending), 'earlier row')} that are still blank as labelled"
-        cure = "if they will stay blank, see --exclude"
+        cure = f"if they will stay blank, see {flag('--exclude')}"
         short_strata = []
         if self.strata:
             codes, names = self.strata
@@ -371,11 +372,10 @@ class Campaign:
         is_only_a_cap = options.budget is not None and n_left > 0
         if size <= n_left or is_only_a_cap:
             return size
+        asked = f"{flag('--size')} is {size:,}"
         if not (self.ledger.complete_in_pool.size and n_left):
-            raise ValueError(f"--size is {size:,}, but only {n_left:,} {items} are left to choose")
-        self.journal.note(
-            f"--size is {size:,}, so this takes all {n_left:,} {items} that have no label"
-        )
+            raise ValueError(f"{asked}, but only {n_left:,} {items} are left to choose")
+        self.journal.note(f"{asked}, so this takes all {n_left:,} {items} that have no label")
         return n_left
 
     def write_label_file(self, rows: Positions, path: Path | None) -> list[str]:
@@ -456,7 +456,8 @@ class Campaign:
             costs=costs.values[lines] if costs else None,
         )
         if COST in roles:
-            return context._replace(advice_on_costs=f"make it one with --numeric {roles[COST]!r}")
+            option = flag(f"--numeric {roles[COST]!r}")
+            return context._replace(advice_on_costs=f"make it one with {option}")
         return context
 
     def _warnings_on_bounds(self, target: str) -> list[str]:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from gpuvol.rounds.journal import Journal
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Mask, Positions
+from gpuvol.runtime.flags import flag
 from gpuvol.runtime.wording import counted, some_of
 from gpuvol.tables.cells.bounds import without_bounds
 from gpuvol.tables.cells.columns import Columns
@@ -81,7 +82,7 @@ def read_target_column(
         in_unit = f", in {form.unit}" if form.unit else ""
         journal.routine(
             f"{name}: {counted(len(rows), 'row')} already labelled in the pool, and counted as "
-            f"such{in_unit} (see --ignore-pool-labels)"
+            f"such{in_unit} (see {flag('--ignore-pool-labels')})"
         )
     placeholders = frozenset(text for text in set(unread) if not any(map(str.isdigit, text)))
     if unread:
@@ -159,7 +160,7 @@ def merge_labels(
     if overruled:
         journal.note(
             f"{counted(len(overruled), 'label')} in the pool, first in row {overruled[0]}, gave "
-            "way to another in a label file (see --repeats)"
+            f"way to another in a label file (see {flag('--repeats')})"
         )
     n_repeated = sum(len(values) > 1 for values in measurements.values())
     if repeats and n_repeated:
@@ -178,7 +179,7 @@ def _measurements_by_row(batches: Sequence[Labels], *, repeats: bool) -> dict[in
             if earlier and earlier[0] != value and not repeats:
                 raise ValueError(
                     f"row {row} is labelled both {earlier[0]} and, in {batch.source}, "
-                    f"{value}; keep one, or average them with --repeats"
+                    f"{value}; keep one, or average them with {flag('--repeats')}"
                 )
             earlier.append(value)
     return measurements

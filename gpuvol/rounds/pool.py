@@ -9,6 +9,7 @@ from gpuvol.models.features import Features
 from gpuvol.models.fitted import FittedModel
 from gpuvol.rounds.journal import Journal
 from gpuvol.runtime.arrays import NO_ROWS, Mask, Positions
+from gpuvol.runtime.flags import flag
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.runtime.wording import counted
 from gpuvol.selection.constraints import Constraints
@@ -34,7 +35,8 @@ def open_table(
     journal.note(*table.notes)
     if options.spelling.decimal and isinstance(table, Table) and not DecimalMarks(table).flag_binds:
         # The table's own numbers have overruled the decimal mark that was given.
-        journal.note("its numbers plainly have the other mark, so --decimal is for label files")
+        option = flag("--decimal")
+        journal.note(f"its numbers plainly have the other mark, so {option} is for label files")
     return table
 
 
@@ -49,8 +51,8 @@ def encode_table(
     journal.note(*design.notes)
     if len(design.names) == 1:
         raise ValueError(
-            f"{table.source} has no usable feature columns; name some with --columns, "
-            "or the separator with --sep"
+            f"{table.source} has no usable feature columns; name some with {flag('--columns')}, "
+            f"or the separator with {flag('--sep')}"
         )
     return design
 

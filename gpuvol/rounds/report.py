@@ -13,6 +13,7 @@ from gpuvol.models.model_file import finite_or_none
 from gpuvol.models.targets import TargetFit
 from gpuvol.rounds.text import aligned, three_digits
 from gpuvol.runtime.arrays import Positions
+from gpuvol.runtime.flags import flag
 
 _DEVIATIONS_FOR_90 = 1.645  # A normal variable is within so many deviations 90% of the time.
 _LONGEST_NAME = 50
@@ -25,7 +26,7 @@ def findings_of(
 ) -> Findings:
     """Return an assessment as plain values, with all warnings. `rows` are those of the labels."""
     labels = fit.training.labels
-    log_flag = "--log" if is_only_target else f"--log-target {fit.target.name!r}"
+    log_flag = flag("--log" if is_only_target else f"--log-target {fit.target.name!r}")
     mistyped = []
     warnings = []
     for index, expected in assessment.mistyped.items():
@@ -51,7 +52,8 @@ def _weaknesses(checks: Assessment, training: TrainingSet, log_flag: str) -> Ite
     cure = "; label more" if checks.more_would_help else ""
     if checks.misses_directions:
         # Refining may pass over a rare category again, and an exact draw never does.
-        yield "the labelled rows do not determine every coefficient; label more, without --refine"
+        advice = f"label more, without {flag('--refine')}"
+        yield f"the labelled rows do not determine every coefficient; {advice}"
     if np.isnan(checks.model.rmse):
         subject = "labels that are all equal say"
         if training.n_units == 1:
@@ -66,7 +68,7 @@ def _weaknesses(checks: Assessment, training: TrainingSet, log_flag: str) -> Ite
         yield f"with so few labels the estimate is rough{cure if checks.beats_mean else ''}"
     if checks.nonlinear_gain:
         gain = checks.nonlinear_gain
-        yield f"on held-out labels, --nonlinear has {gain:.0%} less error; try it"
+        yield f"on held-out labels, {flag('--nonlinear')} has {gain:.0%} less error; try it"
     if checks.other_scale_gain:
         other = f"a fit without {log_flag}" if checks.model.log else log_flag
         yield f"on held-out labels, {other} has {checks.other_scale_gain:.0%} less error; try it"
@@ -86,7 +88,7 @@ def verdict(target: FittedTarget) -> list[str]:
     if findings is None:
         return [*lines, "it was stored without its forecast and its checks; fit it again for those"]
     if findings["forecast"] and model.rmse > 0:
-        title = "forecast without --lam" if target.lam_was_given else "forecast"
+        title = f"forecast without {flag('--lam')}" if target.lam_was_given else "forecast"
         steps = [
             f"{three_digits(step['rmse'])} with {step['n_labels']:,} labels"
             for step in findings["forecast"]
@@ -121,7 +123,7 @@ def _what_was_fitted(target: FittedTarget) -> str:
     if target.findings and target.findings["rank"] < min(len(model.coef), target.n_labels):
         clauses.append(f"which determine only {target.findings['rank']} of them")
     if target.lam_was_given:
-        clauses.append(f"with --lam {model.lam:g}")
+        clauses.append("with " + flag(f"--lam {model.lam:g}"))
     return ", ".join(clauses)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuvol.rounds.journal import Journal
 from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.runtime.flags import flag
 
 _ROW_OR_RANGE = re.compile(r"(\d+)(?:-(\d+))?")
 _LIST_OF_ROWS = re.compile(r"[\s,]*(\d+(-\d+)?([\s,]+|$))*")
@@ -31,7 +32,7 @@ def read_row_list(text_or_path: str, n_rows: int, journal: Journal) -> Positions
         last = int(match[2] or first)
         if not first <= last < n_rows:
             raise ValueError(
-                f"--exclude has {match[0]}, but the rows run from 0 to {n_rows - 1}; "
+                f"{flag('--exclude')} has {match[0]}, but the rows run from 0 to {n_rows - 1}; "
                 "give them as in the column 'row'"
             )
         parts.append(np.arange(first, last + 1))

@@ -14,6 +14,7 @@ import pyarrow as pa
 from gpuvol.backends.readers import Reader
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.extras import require_extra
+from gpuvol.runtime.flags import cures, flag
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.tables.cells import vectors
 from gpuvol.tables.cells.columns import Columns
@@ -36,7 +37,7 @@ def large_design(table: LargeTable, options: EncodingOptions, *, on_dask: bool) 
     """Choose an encoding in one pass, and return a design whose X is encoded as it is read."""
     options = options.for_table(table)
     if options.missing == "drop":
-        raise ValueError("--missing drop needs a pool that is one table in memory")
+        raise ValueError(f"{flag('--missing drop')} needs a pool that is one table in memory")
     names = options.candidate_columns(table)
     for name in names:
         if name not in options.categorical:
@@ -68,9 +69,8 @@ def _require_compatible_types(table: LargeTable, name: str) -> None:
     }
     if len(file_by_content) > 1:
         clash = " but ".join(f"{content} in {file}" for content, file in file_by_content.items())
-        raise ValueError(
-            f"column {name!r} has {clash}; give it one type, or use --drop or --categorical"
-        )
+        advice = cures("give it one type", f"use {flag('--drop')} or {flag('--categorical')}")
+        raise ValueError(f"column {name!r} has {clash}; {advice}")
 
 
 def _describe_type(arrow_type: pa.DataType) -> str:

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Positions
+from gpuvol.runtime.flags import flag
 from gpuvol.runtime.wording import some_of
 from gpuvol.tables.cells.blanks import is_blank, normalize_text
 from gpuvol.tables.table import Cells, as_text
@@ -141,9 +142,11 @@ def count_levels(counts: Counter[str], blanks: tuple[str, ...], *, keep_case: bo
     merged = _merged_by_case(texts_by_key.values())
     if merged:
         listed = some_of(merged)
-        remarks.append(f"merged spellings that differ in case ({listed}); see --keep-case")
+        remarks.append(
+            f"merged spellings that differ in case ({listed}); see {flag('--keep-case')}"
+        )
     if "NA" in level_counts:
-        remarks.append("'NA' is a category, and not a blank (--na NA makes it one)")
+        remarks.append(f"'NA' is a category, and not a blank ({flag('--na NA')} makes it one)")
     visible_blanks = [text for text in blank_texts if text.strip()]
     if visible_blanks:
         remarks.append(f"read {some_of(visible_blanks)} as blank")

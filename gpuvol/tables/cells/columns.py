@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions, precision_of
+from gpuvol.runtime.flags import cures, flag
 from gpuvol.runtime.wording import counted
 from gpuvol.tables.cells import dates, numbers, quantities, times, vectors
 from gpuvol.tables.cells.blanks import BLANKS_AMONG_NUMBERS, is_blank
@@ -231,9 +232,13 @@ class Columns:
         if not cell:
             return pool_order or "mdy"  # either order gives the same values
         if not pool_order:
+            advice = cures(
+                f"settle it with {flag('--dates dmy')} or {flag('--dates mdy')}",
+                "write dates as 2024-02-01",
+            )
             raise ValueError(
                 f"{cell!r} in {self._describe_column(name)} may have the day or the month first; "
-                "settle it with --dates dmy or --dates mdy, or write dates as 2024-02-01"
+                f"{advice}"
             )
         first = "day" if pool_order == "dmy" else "month"
         self.remarks[name].append(f"read {cell!r} with the {first} first, as in the pool")

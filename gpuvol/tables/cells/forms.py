@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask
+from gpuvol.runtime.flags import flag
 from gpuvol.tables.cells import dates, numbers, quantities, times, vectors
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.table import Cells, is_numeric, is_text, sample_of
@@ -134,7 +135,8 @@ def _try_codes(column: _TextColumn) -> Form | None:
         is_padded = _count_leading_zeros(digits) >= max(len(digits) / 10, 2)
     if not is_padded:
         return None
-    return Form("category", remark="leading zeros, so read as codes; --numeric reads numbers")
+    remark = f"leading zeros, so read as codes; {flag('--numeric')} reads numbers"
+    return Form("category", remark=remark)
 
 
 def _count_leading_zeros(cells: Cells) -> int:

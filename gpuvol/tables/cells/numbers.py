@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats
+from gpuvol.runtime.flags import cures, flag
 from gpuvol.tables.table import Cells, Table, chunks_of, is_text, sample_of
 
 CURRENCIES = "$€£¥₹"
@@ -143,10 +144,13 @@ def decimal_clue(cells: Cells) -> DecimalClue:
 
 
 def ambiguous_mark_error(cell: str, name: str, source: str) -> ValueError:
+    advice = cures(
+        f"settle it with {flag('--decimal point')} or {flag('--decimal comma')}",
+        "convert the column to numbers",
+    )
     return ValueError(
-        f"{cell!r} in column {name!r} of {source} may have a decimal mark or a "
-        "thousands mark; settle it with --decimal point or --decimal comma, "
-        "or convert the column to numbers"
+        f"{cell!r} in column {name!r} of {source} may have a decimal mark or a thousands mark; "
+        f"{advice}"
     )
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from gpuvol.backends.host import host_block_maker
 from gpuvol.linalg.moments import Moments
 from gpuvol.runtime.arrays import CACHED_VALUES, Floats, Positions, spans
+from gpuvol.runtime.flags import cures, flag
 from gpuvol.runtime.notes import Note, NoteKind, kind_of
 from gpuvol.runtime.wording import counted
 from gpuvol.tables.cells.blanks import is_blank
@@ -36,8 +37,10 @@ from gpuvol.tables.table import Header, is_default_name
 
 _MOST_LEVELS = 200  # a column with more is taken for an id or for free text
 
-_BAD_CELL_ADVICE = (
-    "mend the cell, or call it a blank with --na, or use --drop or --categorical on the column"
+_BAD_CELL_ADVICE = cures(
+    "mend the cell",
+    f"call it a blank with {flag('--na')}",
+    f"use {flag('--drop')} or {flag('--categorical')} on the column",
 )
 
 # Names that suggest that whole numbers are no measurements: customer_id, "No.", zip.
@@ -207,7 +210,7 @@ def decide_column(column: ColumnFacts, options: EncodingOptions) -> Decision:
 
 def flag_that_keeps(form: Form) -> str:
     """Return the flag that makes a column a feature, and leaves all others as they are."""
-    return "--categorical" if form.kind == "category" else "--numeric"
+    return flag("--categorical" if form.kind == "category" else "--numeric")
 
 
 def is_another_outcome(n_rows: int, n_filled: int, n_labelled: int, n_filled_labelled: int) -> bool:
@@ -245,11 +248,11 @@ def _decide_numbers(
         could_be_distinct = moments.high - moments.low + 1 >= moments.n_filled
         is_id = could_be_distinct and _ID_NAME.fullmatch(name)
         if is_index or is_id:
-            return Decision(None, reason="looks like an id", advice="--numeric keeps it")
+            return Decision(None, reason="looks like an id", advice=f"{flag('--numeric')} keeps it")
         if counts_rows:
-            remarks.append("counts the rows, and is kept; if it is an index, use --drop")
+            remarks.append(f"counts the rows, and is kept; if it is an index, use {flag('--drop')}")
         elif _ID_NAME.fullmatch(name) or _CODE_NAME.fullmatch(name):
-            remarks.append("read as a quantity; if these are codes, use --categorical")
+            remarks.append(f"read as a quantity; if these are codes, use {flag('--categorical')}")
 
     encoder = Standardized(
         column=name,
@@ -328,7 +331,7 @@ def _decide_categories(
 
 def _leave_out_free_text(how_many: str) -> Decision:
     reason = f"{how_many} different texts, so an id or free text"
-    return Decision(None, reason=reason, advice="--categorical keeps it")
+    return Decision(None, reason=reason, advice=f"{flag('--categorical')} keeps it")
 
 
 # 3. The notes

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.flags import flag
 from gpuvol.tables.cells import numbers, quantities
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import Form
@@ -67,8 +68,8 @@ class LabelFile:
             return mark or ".", []
         mark = self._mark_from_context(name, cells, ambiguous_cell)
         value = numbers.parse(pa.array([ambiguous_cell]), mark)[0]
-        note = f"{self.table.source}: read {ambiguous_cell!r} as {value:.15g} (see --decimal)"
-        return mark, [note]
+        reading = f"read {ambiguous_cell!r} as {value:.15g}"
+        return mark, [f"{self.table.source}: {reading} (see {flag('--decimal')})"]
 
     def _mark_from_context(self, name: str, cells: Cells, ambiguous_cell: str) -> str:
         """Settle the mark by --decimal or by the rest of the file, or raise.

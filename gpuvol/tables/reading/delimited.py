@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.csv
 
+from gpuvol.runtime.flags import flag
 from gpuvol.tables.reading.footers import starts_like_a_footnote
 from gpuvol.tables.reading.grids import table_from_grid
 from gpuvol.tables.reading.layout import (
@@ -98,7 +99,7 @@ class _DelimitedText:
         except csv.Error as error:
             raise ValueError(
                 f"line {line + 1} of {self._source} cannot be read ({error}); "
-                "mend its quotes, or name the separator with --sep"
+                f"mend its quotes, or name the separator with {flag('--sep')}"
             ) from None
 
     def columns(self, start: int, width: int) -> tuple[Cells, ...]:
@@ -150,8 +151,8 @@ class _DelimitedText:
                 if not starts_like_a_footnote(record):
                     raise ValueError(
                         f"line {line} of {self._source} has {len(record)} cells, not {width}; "
-                        "quote cells that hold the separator, or settle the layout with --sep or "
-                        "--header"
+                        "quote cells that hold the separator, or settle the layout with "
+                        f"{flag('--sep')} or {flag('--header')}"
                     )
                 record = [f"{self.separator} ".join(record)]
             yield [""] * width if is_empty(record) else fit_to_width(record, width)

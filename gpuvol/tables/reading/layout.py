@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from gpuvol.runtime.arrays import Floats, Mask
+from gpuvol.runtime.flags import flag
 from gpuvol.tables.cells import dates, numbers
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.reading.options import ReadOptions
@@ -310,7 +311,8 @@ def _layout_from_flag(records: Sequence[Record], width: int, header_line: int) -
     if header_line == 0:
         return Layout(names=default_names(width), data_start=0)
     if header_line > len(records):
-        raise ValueError(f"--header {header_line} is past the start of the file; give a lower line")
+        option = flag(f"--header {header_line}")
+        raise ValueError(f"{option} is past the start of the file; give a lower line")
     return _name_columns(records, records[header_line - 1], width, data_start=header_line)
 
 
@@ -337,7 +339,7 @@ def _layout_with_numeric_header(top: _TopRecords, header: int) -> Layout:
     """Return the layout under a header of years, wavelengths or the like."""
     first_row = top.skip_while(top.is_units, header + 1)
     notes = _skipped_line_notes(top, header, first_row)
-    notes.append(f"took the numbers on line {top.line(header)} for names (see --header)")
+    notes.append(f"took the numbers on line {top.line(header)} for names (see {flag('--header')})")
     return Layout(
         names=_column_names(top.records[header], top.width),
         data_start=_start_below_header(top, first_row),
@@ -348,7 +350,7 @@ def _layout_with_numeric_header(top: _TopRecords, header: int) -> Layout:
 
 def _layout_without_header(records: Sequence[Record], top: _TopRecords, first_row: int) -> Layout:
     notes = _skipped_line_notes(top, None, first_row)
-    notes.append(f"found no header, so the columns are c1 to c{top.width} (see --header)")
+    notes.append(f"found no header, so the columns are c1 to c{top.width} (see {flag('--header')})")
     data_start = top.positions[first_row] if first_row < top.n_records else len(records)
     return Layout(names=default_names(top.width), data_start=data_start, notes=tuple(notes))
 

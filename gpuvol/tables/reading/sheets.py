@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuvol.runtime import memory
 from gpuvol.runtime.arrays import Mask, Positions
+from gpuvol.runtime.flags import flag
 from gpuvol.runtime.wording import some_of
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.reading.grids import table_from_grid
@@ -54,7 +55,7 @@ def read_workbook(data: bytes, source: str, options: ReadOptions) -> Table:
     other_names = [name for name in names if name != sheet.name]
     if other_names:
         listed = some_of(other_names, _MOST_NAMES_LISTED)
-        advice = "" if options.is_label_file else " (see --sheet)"
+        advice = "" if options.is_label_file else f" (see {flag('--sheet')})"
         notes.append(f"read sheet {sheet.name!r}, and not {listed}{advice}")
     if far_cells:
         listed = some_of(far_cells, _MOST_NAMES_LISTED)

@@ -3,6 +3,8 @@
 import codecs
 import re
 
+from gpuvol.runtime.flags import flag
+
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,11 +48,12 @@ def to_utf8(
         return data.decode(detected or encoding or "cp1252", errors="replace").encode(), ()
     if not (detected or encoding) and _looks_like_cp1252(data, first_bad_byte):
         note = "not UTF-8, so read as cp1252 (Western Windows)"
-        return data.decode("cp1252").encode(), (f"{note}; if accents look wrong, use --encoding",)
+        advice = f"if accents look wrong, use {flag('--encoding')}"
+        return data.decode("cp1252").encode(), (f"{note}; {advice}",)
     line = len((data[:first_bad_byte] + b".").splitlines())  # the dot stands for the bad byte
     raise ValueError(
         f"line {line} of {source} is not valid {first_choice} text; name the file's encoding, "
-        "as in --encoding cp1252 (Western Windows), cp1251, gbk or cp932"
+        f"as in {flag('--encoding cp1252')} (Western Windows), cp1251, gbk or cp932"
     )
 
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from gpuvol.runtime.flags import flag
+
 
 def check_output(
     path: Path | None,
@@ -33,7 +35,9 @@ def check_output(
         raise ValueError(f"{path} is also an input; write to another file")
     may_replace = force or (disposable is not None and disposable(path))
     if not may_replace:
-        raise ValueError(f"{path} exists and may hold labels; choose another name, or pass --force")
+        raise ValueError(
+            f"{path} exists and may hold labels; choose another name, or pass {flag('--force')}"
+        )
 
 
 @contextmanager
