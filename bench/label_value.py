@@ -15,7 +15,7 @@ from sklearn.linear_model import RidgeCV
 
 from bench.datasets import Dataset
 from gpuvol.inputs.recognize import recognize
-from gpuvol.models.assessment import assess, forecast_errors
+from gpuvol.models.assessment import forecast_errors
 from gpuvol.models.features import Features
 from gpuvol.models.model import ModelOptions
 from gpuvol.models.targets import Context, TargetFit, fit_target
@@ -47,10 +47,10 @@ class _Pool(NamedTuple):
     def fit(self, rows: Positions, *, nonlinear: bool) -> TargetFit:
         options = ModelOptions(nonlinear=nonlinear)
         with managed_threads():
-            return fit_target("y", self.features, rows, self.y[rows], options, Context())
+            return fit_target(self.features, rows, self.y[rows], options, Context())
 
     def rmse(self, fit: TargetFit) -> float:
-        return float(np.sqrt(np.mean((fit.target.model.predict(self.standardized) - self.y) ** 2)))
+        return float(np.sqrt(np.mean((fit.model.predict(self.standardized) - self.y) ** 2)))
 
     def unexplained(self, predictions: Floats, rows: Positions) -> float:
         """Return 1 − R² on the whole pool, with the known labels put in."""
@@ -111,7 +111,7 @@ def _one_run(pool: _Pool, size: int, rng: np.random.Generator) -> Figures:
             yield f"{choice}, {name}", pool.unexplained(rival.predict(pool.for_rivals), rows)
         for kind, nonlinear in ("linear", False), ("nonlinear", True):
             fit = pool.fit(rows, nonlinear=nonlinear)
-            predictions = fit.target.model.predict(pool.standardized)
+            predictions = fit.model.predict(pool.standardized)
             yield f"{choice}, gpuvol {kind}", pool.unexplained(predictions, rows)
             if (choice, nonlinear) in _CHECKED_PAIRS:
                 checks = list(_checks(pool, fit, predictions, rows))
@@ -155,16 +155,16 @@ def _rival_models(pool: _Pool, rng: np.random.Generator) -> dict[str, Any]:
 
 def _checks(pool: _Pool, fit: TargetFit, predictions: Floats, rows: Positions) -> Figures:
     """Yield how a model's claims compare with the truth."""
-    model = fit.target.model
+    model = fit.model
     errors = predictions - pool.y
-    claim_over_truth = model.rmse / np.sqrt(np.mean(errors**2))
+    claim_over_truth = fit.claims.rmse / np.sqrt(np.mean(errors**2))
     yield "RMSE within 1.5× of the truth", 1 / 1.5 <= claim_over_truth <= 1.5
     is_inside = np.abs(errors) <= _DEVIATIONS_FOR_90 * model.std(pool.standardized)
     yield "rows inside their 90% interval", np.delete(is_inside, rows).mean()
-    mean_error = abs(fit.target.pool_mean - pool.y.mean())
+    mean_error = abs(fit.claims.pool_mean - pool.y.mean())
     yield (
         "mean inside its 90% interval",
-        mean_error <= _DEVIATIONS_FOR_90 * fit.target.pool_mean_std,
+        mean_error <= _DEVIATIONS_FOR_90 * fit.claims.pool_mean_std,
     )
 
 
@@ -174,10 +174,10 @@ def _checks_on_advice(
     """Yield the share of the RMSE that twice the labels should save, and the share that they do."""
     nonlinear = fit.training.options.nonlinear
     with managed_threads():
-        forecast = forecast_errors(fit.training, fit.result)[2 * len(rows)]
+        forecast = forecast_errors(fit.training, fit.result, fit.claims.rmse)[2 * len(rows)]
         more = choose(pool.features, len(rows), labelled=rows, refine=refine, rng=rng).rows
         if not nonlinear:
-            yield "a true label called mistyped", bool(assess(fit.training, fit.result).mistyped)
+            yield "a true label called mistyped", bool(fit.assessment.mistyped)
     larger_fit = pool.fit(np.union1d(rows, more), nonlinear=nonlinear)
-    yield "forecast gain from 2× the labels", 1 - forecast / fit.target.model.rmse
+    yield "forecast gain from 2× the labels", 1 - forecast / fit.claims.rmse
     yield "true gain from 2× the labels", 1 - pool.rmse(larger_fit) / pool.rmse(fit)

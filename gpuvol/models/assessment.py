@@ -9,13 +9,11 @@ from math import ceil
 
 import numpy as np
 
-from gpuvol.inputs.problems import make_plan
-from gpuvol.linalg import factorizations
+from gpuvol.models.errors import estimate_error
 from gpuvol.models.evidence import LAM_GRID
-from gpuvol.models.features import Features
+from gpuvol.models.fitted import Claims
 from gpuvol.models.fitting import FitResult, TrainingSet
 from gpuvol.models.gaussian_process import MAX_NONLINEAR_LABELS, centre_kernel
-from gpuvol.models.model import Model, ModelOptions
 from gpuvol.runtime.arrays import Floats, Mask
 
 _MIN_LABELS_TO_ESTIMATE = 10  # With fewer, the estimated error is always called rough.
@@ -35,10 +33,8 @@ _MAX_KERNEL_ROWS = 1000  # The forecast takes a kernel's spectrum from at most s
 
 @dataclass(frozen=True)
 class Assessment:
-    """A model, and the results of the checks on it."""
+    """The results of the checks on a model."""
 
-    model: Model
-    rank: int  # of the labelled rows, with the intercept
     held_out: Floats  # each label's prediction in cross-validation
     forecast: dict[int, float]  # the RMSE with no given λ, by the number of labels
     mistyped: dict[int, float]  # what the other labels predict, by index among the labels
@@ -48,24 +44,19 @@ class Assessment:
     other_scale_gain: float  # by taking the logarithm, or if this model does, by not taking it
     is_rough: bool  # the labels are too few for a sound estimate of the error
     more_would_help: bool
-    misses_directions: bool = False  # the pool varies in ways that no labelled row shows
 
 
-def assess(
-    training: TrainingSet, result: FitResult, features: Features | None = None
-) -> Assessment:
-    """Run the checks on a fit. One of them needs the pool's `features`, or is left out."""
+def assess(training: TrainingSet, result: FitResult, claims: Claims, rank: int) -> Assessment:
+    """Run the checks on a fit. `rank` is that of the labelled rows, with the intercept."""
     model = result.model
     pool = training.pool
     options = training.options
     training = replace(training, vector_probability=result.vector_probability)
     held_out = training.held_out_predictions()
-    forecast = forecast_errors(training, result)
+    forecast = forecast_errors(training, result, claims.rmse)
     best_forecast = min(forecast.values(), default=np.inf)
 
     n_labels = len(training.labels)
-    with_intercept = np.column_stack([np.ones(n_labels), training.rows])
-    rank = factorizations.rank(with_intercept, np.append(0, pool.precision))
     enough_labels = min(max(2 * rank, _MIN_LABELS_TO_ESTIMATE), pool.n_rows)
     has_few_groups = training.has_groups and training.n_units < _MIN_LABELS_TO_ESTIMATE
 
@@ -77,28 +68,15 @@ def assess(
     if is_noisy_default_fit and training.labels.min() > 0:
         other_scale_gain = _gain_from(training, held_out, log=not options.log)
     return Assessment(
-        model=model,
-        rank=rank,
         held_out=held_out,
         forecast=forecast,
         mistyped=_find_mistyped(training, held_out),
-        beats_mean=_beats_mean(model, training, held_out),
+        beats_mean=_beats_mean(claims.r2, training, held_out),
         nonlinear_gain=nonlinear_gain,
         other_scale_gain=other_scale_gain,
         is_rough=n_labels < enough_labels or has_few_groups,
-        more_would_help=best_forecast < _WORTHWHILE_ERROR_RATIO * model.rmse,
-        misses_directions=bool(features and _misses_directions(features, options, n_labels, rank)),
+        more_would_help=best_forecast < _WORTHWHILE_ERROR_RATIO * claims.rmse,
     )
-
-
-def _misses_directions(features: Features, options: ModelOptions, n_labels: int, rank: int) -> bool:
-    """Return whether the labelled rows have a lower rank than the pool, where they should not."""
-    n_columns = features.pool.n_columns
-    is_unpenalized = options.lam is not None and not np.any(options.lam)
-    should_span = is_unpenalized or n_labels >= n_columns
-    if not should_span or rank >= n_columns:
-        return False
-    return rank < make_plan(features.sampling_pool).prepare().rank
 
 
 def _relative_gain(
@@ -115,11 +93,11 @@ def _relative_gain(
     return float(gains.mean()), float(gains.std() / np.sqrt(len(gains)))
 
 
-def _beats_mean(model: Model, training: TrainingSet, held_out: Floats) -> bool | None:
+def _beats_mean(r2: float, training: TrainingSet, held_out: Floats) -> bool | None:
     """Compare the model with the labels' mean. Its own R² and the held-out labels must agree."""
     is_testable = _has_levels_in_other_folds(training)
     n_testable = len(np.unique(training.units[is_testable]))
-    if np.isnan(model.r2) or n_testable < 3:
+    if np.isnan(r2) or n_testable < 3:
         return None
     labels = training.labels
     unit_sizes = np.bincount(training.units)[training.units]
@@ -130,9 +108,9 @@ def _beats_mean(model: Model, training: TrainingSet, held_out: Floats) -> bool |
     gain, standard_error = _relative_gain(
         training.subset(is_testable), held_out[is_testable], mean_of_others[is_testable]
     )
-    if model.r2 > _SMALL_GAIN and gain > _SMALL_GAIN:
+    if r2 > _SMALL_GAIN and gain > _SMALL_GAIN:
         return True
-    if n_testable >= _MIN_LABELS_TO_COMPARE and max(model.r2, gain + standard_error) < _CLEAR_GAIN:
+    if n_testable >= _MIN_LABELS_TO_COMPARE and max(r2, gain + standard_error) < _CLEAR_GAIN:
         return False
     return None
 
@@ -190,12 +168,14 @@ def _find_mistyped(training: TrainingSet, held_out: Floats) -> dict[int, float]:
     return {}
 
 
-def forecast_errors(training: TrainingSet, result: FitResult) -> dict[int, float]:
+def forecast_errors(training: TrainingSet, result: FitResult, rmse: float) -> dict[int, float]:
     """Return the RMSE to expect from twice and four times the labels, with no given λ."""
-    if not np.ptp(training.labels) or np.isnan(result.model.rmse):
+    if not np.ptp(training.labels) or np.isnan(rmse):
         return {}
     if training.options.lam is not None:
-        result = training.with_options(lam=None).fit()
+        training = training.with_options(lam=None)
+        result = training.fit()
+        _, rmse, _ = estimate_error(training, result)
     model = result.model
     n_labels = len(training.labels)
     max_labels = training.pool.n_rows
@@ -207,7 +187,7 @@ def forecast_errors(training: TrainingSet, result: FitResult) -> dict[int, float
         result = training.averaged().with_options(lam=None).fit()
     is_exact = not result.model.lam
     if is_exact or not sizes:
-        return dict.fromkeys(sizes, model.rmse)
+        return dict.fromkeys(sizes, rmse)
 
     spectrum = _kernel_spectrum(result, training.pool.sample)
 
@@ -217,7 +197,7 @@ def forecast_errors(training: TrainingSet, result: FitResult) -> dict[int, float
         return float(result.evidence.weighted_noise @ in_units_of_noise)
 
     error_now = expected_error(n_labels)
-    return {size: model.rmse * float(np.sqrt(expected_error(size) / error_now)) for size in sizes}
+    return {size: rmse * float(np.sqrt(expected_error(size) / error_now)) for size in sizes}
 
 
 def _kernel_spectrum(result: FitResult, sample: Floats) -> Floats:

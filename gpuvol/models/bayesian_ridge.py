@@ -168,7 +168,7 @@ class BayesianRidge:
     def _final_fits(self) -> list[RidgeFit]:
         """Step 3. The fits to be averaged."""
         first = self._first_fit
-        if first.posterior.is_exact or not self.labels.any():
+        if first.posterior.is_exact or not self.labels.any() or not self.rows.size:
             return [first]
         prior = self.updated_prior(first)
         if not self.geometry.vectors:

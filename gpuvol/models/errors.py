@@ -4,10 +4,12 @@ Labelled rows count with their residuals, and the others with the errors that th
 expects of them.
 """
 
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 
+from gpuvol.models.fitting import FitResult, TrainingSet, tail_width
 from gpuvol.models.geometry import PoolSample
 from gpuvol.models.model import MAX_EXPONENT, Model
 from gpuvol.runtime.arrays import Floats
@@ -16,14 +18,28 @@ from gpuvol.runtime.arrays import Floats
 _NORMAL_QUANTILES = np.array([NormalDist().inv_cdf((k + 0.5) / 40) for k in range(40)])
 
 
-def estimate_error(
+def estimate_error(training: TrainingSet, result: FitResult) -> tuple[Model, float, float]:
+    """Return the model, with a wider spread if groups call for it, and its RMSE and R²."""
+    model = result.model
+    if not model.has_spread:
+        return model, np.nan, np.nan
+    rmse, r2 = _expected_error(
+        model, result.bayesian, training.rows, training.labels, training.pool
+    )
+    has_other_groups = training.has_groups and len(training.labels) < training.pool.n_rows
+    if not has_other_groups or training.has_replicates:
+        return model, rmse, r2
+    same_fit = replace(training, vector_probability=result.vector_probability)
+    return _with_held_out_error(model, same_fit, rmse, r2)
+
+
+def _expected_error(
     model: Model, bayesian: Model, rows: Floats, labels: Floats, pool: PoolSample
 ) -> tuple[float, float]:
     """Return the model's RMSE and R² on the pool, taking the Bayesian fit's word for the truth."""
     unit = float(np.ptp(labels))  # All below is in this unit, so that no square overflows.
     if not unit:
-        is_whole_pool = 1 < len(labels) == pool.n_rows
-        return (0.0, 0.0) if is_whole_pool else (np.nan, np.nan)
+        return 0.0, 0.0
 
     if model.log:
         possible_labels = _possible_labels(bayesian, pool.sample, labels) / unit
@@ -57,6 +73,28 @@ def _possible_labels(model: Model, rows: Floats, labels: Floats) -> Floats:
     return np.exp(np.minimum(responses, ceiling))
 
 
-def tail_width(values: Floats) -> float:
-    """Return how far apart the three largest values lie. It is small where they near a limit."""
-    return float(np.ptp(np.sort(values)[-3:]))
+def _with_held_out_error(
+    model: Model, training: TrainingSet, rmse: float, r2: float
+) -> tuple[Model, float, float]:
+    """Raise a model's error and its spread to what it shows on groups that are held out.
+
+    The fit takes a group's rows for independent evidence, and so is too sure of itself.
+    """
+    labels = training.labels
+    # One group that is held out and guessed wildly must not decide the estimate.
+    margin = np.ptp(labels) / 2
+    lowest = labels.min() / 2 if model.log else labels.min() - margin
+    held_out = np.clip(training.held_out_predictions(), lowest, labels.max() + margin)
+    errors = np.log(labels / held_out) if model.log else labels - held_out
+    shown_variance = training.unit_means(np.square(errors / model.response_scale)).mean()
+    claimed_variance = model.response_variance(training.pool.sample).mean()
+
+    unit = float(np.ptp(labels))  # All below is in this unit, so that no square overflows.
+    shown_error = training.unit_means(np.square((labels - held_out) / unit)).mean()
+    unlabelled_share = 1 - len(labels) / training.pool.n_rows
+    error = max(unlabelled_share * shown_error, (rmse / unit) ** 2)
+    variance_of_mean = np.var(training.unit_means(labels / unit), ddof=1) / training.n_units
+    total_variance = np.var(labels / unit) + variance_of_mean
+    group_variance = max(float(shown_variance - claimed_variance), 0.0)
+    r2 = min(r2, float(1 - error / total_variance))
+    return replace(model, group_variance=group_variance), unit * float(np.sqrt(error)), r2

@@ -5,7 +5,6 @@ This is what a model file holds, what a report describes, and what an estimator 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import nan
 from typing import NamedTuple, TypedDict
 
 from gpuvol.models.model import Model
@@ -26,14 +25,24 @@ class Findings(TypedDict):
     warnings: list[str]
 
 
+class Claims(NamedTuple):
+    """What the labels say of the pool, in their own units. NaN means that they cannot tell."""
+
+    rmse: float
+    r2: float
+    pool_mean: float  # Old formats lack this and the next.
+    pool_mean_std: float
+
+
 class FittedTarget(NamedTuple):
+    """One target's model, and what was found about it."""
+
     name: str
     n_labels: int
     model: Model
-    lam_was_given: bool = False
-    pool_mean: float = nan  # of the labels of all rows; old formats lack it
-    pool_mean_std: float = nan
-    findings: Findings | None = None  # None if the checks were never run
+    lam_was_given: bool
+    claims: Claims
+    findings: Findings | None  # None if the checks were never run
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from scipy.special import expit
 from gpuvol.inputs import checks
 from gpuvol.linalg.factorizations import squared_norms
 from gpuvol.models.bayesian_ridge import BayesianRidge, PredictiveVariance
-from gpuvol.models.errors import estimate_error, tail_width
 from gpuvol.models.evidence import Evidence
 from gpuvol.models.gaussian_process import fit_gaussian_process
 from gpuvol.models.geometry import FeatureMap, Geometry, PoolSample
@@ -46,9 +45,10 @@ _WHOLE_POOL_SHARE = 0.95
 
 
 class FitResult(NamedTuple):
-    """A model, with what `assessment` needs to know of its fit."""
+    """A model, with the workings of its fit that the checks on it need."""
 
     model: Model
+    bayesian: Model  # the default fit, which is the model too unless λ was given
     evidence: Evidence
     feature_map: FeatureMap  # of the linear fit
     vector_probability: float  # that the plain numbers are one vector
@@ -87,6 +87,12 @@ class TrainingSet:
     def has_groups(self) -> bool:
         return self.n_units < len(self.labels)
 
+    @property
+    def shows_spread(self) -> bool:
+        """Whether the labels can say anything of the error."""
+        is_whole_pool = 1 < len(self.labels) == self.pool.n_rows
+        return is_whole_pool or (self.n_units > 1 and bool(np.ptp(self.labels)))
+
     def unit_means(self, values: Floats) -> Floats:
         return np.bincount(self.units, values) / np.bincount(self.units)
 
@@ -123,41 +129,32 @@ class TrainingSet:
         predictions = np.full(len(folds), np.nan)
         if self.n_units > 1:
             for fold in np.unique(folds):
-                model, _ = self.subset(folds != fold)._fit_coefficients()
+                model = self.subset(folds != fold).fit().model
                 predictions[folds == fold] = model.predict(self.rows[folds == fold])
         return predictions
 
     def fit(self) -> FitResult:
-        """Fit the model, and estimate its error on the pool."""
-        model, result = self._fit_coefficients()
-        rmse, r2 = estimate_error(model, result.model, self.rows, self.labels, self.pool)
-        model = replace(model, rmse=rmse, r2=r2)
-        has_other_groups = self.has_groups and len(self.labels) < self.pool.n_rows
-        if has_other_groups and self.n_units == 1:
-            model = replace(model, rmse=np.nan, r2=np.nan)
-        elif has_other_groups and np.isfinite(rmse) and not self.has_replicates:
-            same_fit = replace(self, vector_probability=result.vector_probability)
-            model = _with_held_out_error(model, same_fit)
-        return result._replace(model=model)
-
-    def _fit_coefficients(self) -> tuple[Model, FitResult]:
-        """Return the model that was asked for, and the Bayesian fit, which may be the same."""
         if self.has_replicates:
-            model, result = self.averaged()._fit_coefficients()
-            model = _with_variance_within_groups(model, self)
-            return model, result._replace(model=model)
+            result = self.averaged().fit()
+            model = _with_variance_within_groups(result.model, self)
+            return result._replace(model=model, bayesian=model)
         options = self.options
         responses = np.log(self.labels) if options.log else self.labels
         result = _fit_bayesian(self, responses)
-        looks_positive = len(responses) >= _MIN_POSITIVE_LABELS and bool((self.labels > 0).all())
-        bayesian = replace(result.model, log=options.log, looks_positive=looks_positive)
+        model = result.model
         if options.lam is not None:
-            precision = self.pool.precision
-            model = _with_given_penalty(bayesian, self.rows, responses, options.lam, precision)
-            return model, result._replace(model=bayesian)
+            ridge = _with_given_penalty(
+                model, self.rows, responses, options.lam, self.pool.precision
+            )
+            return result._replace(model=ridge)
         if options.log:
-            bayesian = replace(bayesian, log_ceiling=_log_ceiling(bayesian, self.rows, responses))
-        return bayesian, result._replace(model=bayesian)
+            model = replace(model, log_ceiling=_log_ceiling(model, self.rows, responses))
+        return result._replace(model=model, bayesian=model)
+
+
+def tail_width(values: Floats) -> float:
+    """Return how far apart the three largest values lie. It is small where they near a limit."""
+    return float(np.ptp(np.sort(values)[-3:]))
 
 
 def _log_ceiling(model: Model, rows: Floats, log_labels: Floats) -> float:
@@ -179,35 +176,7 @@ def _with_variance_within_groups(model: Model, training: TrainingSet) -> Model:
     responses = np.log(training.labels) if model.log else training.labels
     residuals = (responses - model.response(training.rows)) / model.response_scale
     within = residuals - training.unit_means(residuals)[training.units]
-    return replace(model, group_variance=float(within.var()))
-
-
-def _with_held_out_error(model: Model, training: TrainingSet) -> Model:
-    """Raise a model's error and its spread to what it shows on groups that are held out.
-
-    The fit takes a group's rows for independent evidence, and so is too sure of itself.
-    """
-    labels = training.labels
-    # One group that is held out and guessed wildly must not decide the estimate.
-    margin = np.ptp(labels) / 2
-    lowest = labels.min() / 2 if model.log else labels.min() - margin
-    held_out = np.clip(training.held_out_predictions(), lowest, labels.max() + margin)
-    errors = np.log(labels / held_out) if model.log else labels - held_out
-    shown_variance = training.unit_means(np.square(errors / model.response_scale)).mean()
-    claimed_variance = model.response_variance(training.pool.sample).mean()
-
-    unit = float(np.ptp(labels))  # All below is in this unit, so that no square overflows.
-    shown_error = training.unit_means(np.square((labels - held_out) / unit)).mean()
-    unlabelled_share = 1 - len(labels) / training.pool.n_rows
-    error = max(unlabelled_share * shown_error, (model.rmse / unit) ** 2)
-    variance_of_mean = np.var(training.unit_means(labels / unit), ddof=1) / training.n_units
-    total_variance = np.var(labels / unit) + variance_of_mean
-    return replace(
-        model,
-        rmse=unit * float(np.sqrt(error)),
-        r2=min(model.r2, float(1 - error / total_variance)),
-        group_variance=max(float(shown_variance - claimed_variance), 0.0),
-    )
+    return replace(model, group_variance=float(within.var()), has_spread=training.shows_spread)
 
 
 def _with_given_penalty(
@@ -223,6 +192,8 @@ def _with_given_penalty(
 
 def _fit_bayesian(training: TrainingSet, responses: Floats) -> FitResult:
     """Make the default fit, and if it is to be nonlinear the Gaussian process on top of it."""
+    has_spread = training.shows_spread
+    looks_positive = len(responses) >= _MIN_POSITIVE_LABELS and bool((training.labels > 0).all())
     offset = responses[0]
     scale = float(np.ptp(responses)) or 1.0
     distinct = _without_exact_repeats(training.rows, responses, training.pool.sample)
@@ -251,15 +222,16 @@ def _fit_bayesian(training: TrainingSet, responses: Floats) -> FitResult:
         coef=coef,
         # The evidence's λ is for features of total variance 1, and standardized ones have p.
         lam=evidence.lam * max(training.rows.shape[1], 1) if is_noisy else 0.0,
-        rmse=np.nan,
-        r2=np.nan,
         response_scale=scale,
         mean_row=main.mean_row,
         predictive_variance=_predictive_variance(main),
         bias=np.zeros(len(coef)),
+        has_spread=has_spread,
         process=process,
+        log=training.options.log,
+        looks_positive=looks_positive,
     )
-    return FitResult(model, evidence, main.best_fit.feature_map, vector_probability)
+    return FitResult(model, model, evidence, main.best_fit.feature_map, vector_probability)
 
 
 def _fit_linear(training: TrainingSet) -> tuple[BayesianRidge, Floats, float]:

@@ -68,7 +68,7 @@ Predictor: TypeAlias = LinearPredictor | ProcessPredictor
 
 @dataclass(frozen=True)
 class Model:
-    """A fitted model for one target.
+    """What predicts one target. Apart from it, `Claims` says how well.
 
     The *response* is what was fitted: the label, or with `log` its logarithm. The variances, the
     bias and the process are in units of `response_scale`, so that no label's square overflows.
@@ -76,12 +76,11 @@ class Model:
 
     coef: Floats  # (1 + p,), the intercept first. Beside a process they are only for display.
     lam: float
-    rmse: float  # in the labels' own units; NaN, as is `r2`, if the labels are all equal
-    r2: float
     response_scale: float
     mean_row: Floats  # (p,), on which `predictive_variance` is centred
     predictive_variance: PredictiveVariance
     bias: Floats  # `coef` less that of the default fit, so zero unless λ was given
+    has_spread: bool  # False if the labels say nothing of the error, as when they are all equal.
     process: GaussianProcess | None = None
     log: bool = False
     log_ceiling: float = MAX_EXPONENT  # the logarithm of the largest prediction
@@ -134,7 +133,7 @@ class Model:
         return np.exp(np.minimum(log_mean, self.log_ceiling))
 
     def _response_std(self, responses: Responses) -> Floats:
-        scale = np.nan if np.isnan(self.rmse) else self.response_scale
+        scale = self.response_scale if self.has_spread else np.nan
         return scale * np.sqrt(responses.variance)
 
     def std_from(self, responses: Responses) -> Floats:

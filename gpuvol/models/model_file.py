@@ -6,14 +6,14 @@ which are the rest of its record.
 
 import json
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import numpy as np
 
 from gpuvol import old_formats
 from gpuvol.models import records
-from gpuvol.models.fitted import FittedModel, FittedTarget
-from gpuvol.models.model import Model
+from gpuvol.models.fitted import Claims, FittedModel, FittedTarget
 from gpuvol.tables.design import Design, standard_units
 from gpuvol.tables.encoding import encoders
 from gpuvol.tables.writing.files import whole_file
@@ -23,6 +23,16 @@ VERSION = 3
 
 _FIRST_BYTES = f'{{\n  "format": "{FORMAT}"'.encode()
 _READABLE_KEYS = ("coef", "lam", "rmse", "r2", "log")  # A record's other keys are its details.
+
+_NUMBER = (int, float)
+_TYPES_BY_KEY: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(["target", "feature", "column"], (str,)),
+    **dict.fromkeys(["n_labels", "rank", "row"], (int,)),
+    **dict.fromkeys(["log", "lam_was_given", "positive", "rough"], (bool,)),
+    **dict.fromkeys(["intercept", "value", "label", "expected", "ceiling", "between"], _NUMBER),
+    **dict.fromkeys(["lam", "rmse", "r2", "pool_mean", "pool_mean_std"], (*_NUMBER, NoneType)),
+    **dict.fromkeys(["blanks", "pool_columns", "warnings"], (list,)),
+}
 
 
 def finite_or_none(value: float) -> float | None:
@@ -54,7 +64,7 @@ def to_text(saved: FittedModel) -> str:
     }
     text = json.dumps(readable, indent=2, ensure_ascii=False, allow_nan=False)
     # Nobody reads the details, and they may be most of the file, so they go on one last line.
-    details = [_details(target.model) for target in saved.targets]
+    details = [_details(target) for target in saved.targets]
     details_text = json.dumps(details, default=lambda array: array.tolist())
     return text.removesuffix("\n}") + f',\n  "details": {details_text}\n}}\n'
 
@@ -62,6 +72,7 @@ def to_text(saved: FittedModel) -> str:
 def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
     """Return what a person may want to look up about one target."""
     model = target.model
+    claims = target.claims
     intercept, *slopes = design.original_units(model.coef).tolist()
     named_slopes = zip(design.names[1:], slopes, strict=True)
     return {
@@ -69,10 +80,10 @@ def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
         "n_labels": target.n_labels,
         "lam": model.lam,
         "lam_was_given": target.lam_was_given,
-        "rmse": finite_or_none(model.rmse),
-        "r2": finite_or_none(model.r2),
-        "pool_mean": finite_or_none(target.pool_mean),
-        "pool_mean_std": finite_or_none(target.pool_mean_std),
+        "rmse": finite_or_none(claims.rmse),
+        "r2": finite_or_none(claims.r2),
+        "pool_mean": finite_or_none(claims.pool_mean),
+        "pool_mean_std": finite_or_none(claims.pool_mean_std),
         "log": model.log,
         "nonlinear": model.process is not None,
         "findings": records.findings_to_record(target.findings),
@@ -81,8 +92,8 @@ def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
     }
 
 
-def _details(model: Model) -> records.Record:
-    record = records.to_record(model)
+def _details(target: FittedTarget) -> records.Record:
+    record = records.to_record(target)
     return {key: value for key, value in record.items() if key not in _READABLE_KEYS}
 
 
@@ -108,11 +119,12 @@ def read_model(path: Path) -> FittedModel:
         )
     try:
         return _parse(old_formats.upgrade_model_file(contents))
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); save the model again") from None
 
 
 def _parse(contents: dict[str, Any]) -> FittedModel:
+    _check_types(contents)
     design = Design(None, (), tuple(encoders.from_record(record) for record in contents["columns"]))
     readable_parts = [contents, *contents["more_targets"]]
     targets = [
@@ -120,6 +132,8 @@ def _parse(contents: dict[str, Any]) -> FittedModel:
         for readable, details in zip(readable_parts, contents["details"], strict=True)
     ]
     spreads = contents.get("spreads")
+    if spreads is not None and len(spreads) != len(design.names) - 1:
+        raise ValueError("its spreads are not those of its columns")
     return FittedModel(
         targets=targets,
         design=design,
@@ -127,6 +141,19 @@ def _parse(contents: dict[str, Any]) -> FittedModel:
         pool_columns=tuple(contents["pool_columns"]),
         spreads=None if spreads is None else np.array(spreads, dtype=float),
     )
+
+
+def _check_types(*parts: Any) -> None:
+    """Refuse a value of the wrong type, which would fail later or be misread. Look at any depth."""
+    for part in parts:
+        if isinstance(part, list) and part and isinstance(part[0], dict):
+            _check_types(*part)
+        if not isinstance(part, dict):
+            continue
+        for key, value in part.items():
+            if type(value) not in _TYPES_BY_KEY.get(key, (type(value),)):
+                raise ValueError(f"{key} is {json.dumps(value)[:40]}")
+        _check_types(*part.values())
 
 
 def _parse_target(
@@ -144,12 +171,17 @@ def _parse_target(
     for key in ("lam", "rmse", "r2"):
         record[key] = _number_or_nan(readable[key])
     model = records.from_record(record | details)
+    model.responses(np.zeros((1, len(slopes))))  # This raises if an array has the wrong shape.
     return FittedTarget(
         name=readable["target"],
         n_labels=readable["n_labels"],
         model=model,
         lam_was_given=readable.get("lam_was_given", False),
-        pool_mean=_number_or_nan(readable.get("pool_mean")),
-        pool_mean_std=_number_or_nan(readable.get("pool_mean_std")),
+        claims=Claims(
+            rmse=record["rmse"],
+            r2=record["r2"],
+            pool_mean=_number_or_nan(readable.get("pool_mean")),
+            pool_mean_std=_number_or_nan(readable.get("pool_mean_std")),
+        ),
         findings=records.findings_from_record(readable.get("findings")),
     )

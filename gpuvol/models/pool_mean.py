@@ -13,7 +13,9 @@ from gpuvol.models.predictions import predict_pool
 _BIAS_OF_OUTLYING_ROWS = 0.2
 
 
-def pool_mean(features: Features, training: TrainingSet, model: Model) -> tuple[float, float]:
+def pool_mean(
+    features: Features, training: TrainingSet, model: Model, rmse: float
+) -> tuple[float, float]:
     """Return the estimate of the pool's mean label, and its standard deviation."""
     if model.process or model.log:
         pool, scaling = features.raw or (features.pool, None)
@@ -22,10 +24,10 @@ def pool_mean(features: Features, training: TrainingSet, model: Model) -> tuple[
         mean_prediction = model.predict(features.means[None])[0]
     residuals = training.labels - model.predict(training.rows)
     mean = mean_prediction + residuals.sum() / training.pool.n_rows
-    return float(mean), _standard_deviation(training, model)
+    return float(mean), _standard_deviation(training, rmse)
 
 
-def _standard_deviation(training: TrainingSet, model: Model) -> float:
+def _standard_deviation(training: TrainingSet, rmse: float) -> float:
     """Return the error of a mean of residuals, with an allowance for how the rows were chosen.
 
     The first part is that of a survey's regression estimator: the model's error over the root of
@@ -40,4 +42,4 @@ def _standard_deviation(training: TrainingSet, model: Model) -> float:
     excess = abs(labelled.mean() - in_pool.mean()) / spread
     relative_bias = _BIAS_OF_OUTLYING_ROWS * min(excess, 1.0)
     unlabelled_share = 1 - len(labelled) / training.pool.n_rows
-    return model.rmse * float(np.sqrt(unlabelled_share * (1 / training.n_units + relative_bias**2)))
+    return rmse * float(np.sqrt(unlabelled_share * (1 / training.n_units + relative_bias**2)))

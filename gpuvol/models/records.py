@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuvol import old_formats
 from gpuvol.models.bayesian_ridge import PredictiveVariance
-from gpuvol.models.fitted import Findings, FittedModel, FittedTarget
+from gpuvol.models.fitted import Claims, Findings, FittedModel, FittedTarget
 from gpuvol.models.gaussian_process import GaussianProcess, ProcessKernels
 from gpuvol.models.geometry import FeatureMap
 from gpuvol.models.model import Model
@@ -28,14 +28,15 @@ _STORED_FLAG = re.compile(
 )
 
 
-def to_record(model: Model) -> Record:
-    """Return the model as numbers, arrays and dictionaries of those."""
+def to_record(target: FittedTarget) -> Record:
+    """Return a target's model and its error as numbers, arrays and dictionaries of those."""
+    model = target.model
     variance = model.predictive_variance
     return {
         "coef": model.coef,
         "lam": model.lam,
-        "rmse": model.rmse,
-        "r2": model.r2,
+        "rmse": target.claims.rmse,
+        "r2": target.claims.r2,
         "unit": model.response_scale,
         "centre": model.mean_row,
         "uncertainty": {
@@ -62,8 +63,6 @@ def from_record(record: Record) -> Model:
     return Model(
         coef=_floats(record["coef"]),
         lam=record["lam"],
-        rmse=record["rmse"],
-        r2=record["r2"],
         response_scale=record["unit"],
         mean_row=_floats(record["centre"]),
         predictive_variance=PredictiveVariance(
@@ -73,6 +72,7 @@ def from_record(record: Record) -> Model:
             variances=_floats(variance["variances"]),
         ),
         bias=_floats(record["bias"]),
+        has_spread=not np.isnan(record["rmse"]),
         process=_process_from_record(record["curve"]) if record["curve"] else None,
         log=record["log"],
         log_ceiling=record["ceiling"],
@@ -87,10 +87,10 @@ def fitted_to_record(fitted: FittedModel) -> Record:
         {
             "name": target.name,
             "n_labels": target.n_labels,
-            "model": to_record(target.model),
+            "model": to_record(target),
             "lam_was_given": target.lam_was_given,
-            "pool_mean": target.pool_mean,
-            "pool_mean_std": target.pool_mean_std,
+            "pool_mean": target.claims.pool_mean,
+            "pool_mean_std": target.claims.pool_mean_std,
             "findings": findings_to_record(target.findings),
         }
         for target in fitted.targets
@@ -112,8 +112,12 @@ def fitted_from_record(record: Record) -> FittedModel:
             n_labels=target["n_labels"],
             model=from_record(target["model"]),
             lam_was_given=target["lam_was_given"],
-            pool_mean=target["pool_mean"],
-            pool_mean_std=target["pool_mean_std"],
+            claims=Claims(
+                rmse=target["model"]["rmse"],
+                r2=target["model"]["r2"],
+                pool_mean=target["pool_mean"],
+                pool_mean_std=target["pool_mean_std"],
+            ),
             findings=findings_from_record(target["findings"]),
         )
         for target in record["targets"]
@@ -142,7 +146,10 @@ def findings_from_record(record: Record | None) -> Findings | None:
         rank=record["rank"],
         better_than_mean=record["better_than_mean"],
         rough=record["rough"],
-        forecast=record["forecast"],
+        forecast=[
+            {"n_labels": step["n_labels"], "rmse": float(step["rmse"])}
+            for step in record["forecast"]
+        ],
         mistyped=record["mistyped"],
         warnings=warnings,
     )

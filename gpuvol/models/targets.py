@@ -1,20 +1,27 @@
 """Fit one target of a pool, with all that is said of it at once. The slower checks come later."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuvol.inputs.problems import make_plan
+from gpuvol.linalg import factorizations
+from gpuvol.models.assessment import Assessment, assess
+from gpuvol.models.errors import estimate_error
 from gpuvol.models.features import Features
-from gpuvol.models.fitted import FittedTarget
+from gpuvol.models.fitted import Claims
 from gpuvol.models.fitting import FitResult, TrainingSet
 from gpuvol.models.geometry import MIN_VECTOR_WIDTH
-from gpuvol.models.model import ModelOptions
+from gpuvol.models.model import Model, ModelOptions
 from gpuvol.models.pool_mean import pool_mean
 from gpuvol.models.unlike_pool import warnings_on_columns, warnings_on_costs
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.flags import flag
-from gpuvol.tables.table import name_key
+from gpuvol.runtime.threads import managed_threads
+from gpuvol.tables.table import Header
 
 
 class Context(NamedTuple):
@@ -25,21 +32,30 @@ class Context(NamedTuple):
     advice_on_costs: str = "add the costs to the pool as a column"
 
 
-class TargetFit(NamedTuple):
-    target: FittedTarget  # without findings
+@dataclass(frozen=True)
+class TargetFit:
+    """A fit that is still at hand, with its labels, and so can be checked further."""
+
     training: TrainingSet
     result: FitResult
-    notes: list[str]
+    claims: Claims
+    rank: int  # of the labelled rows, with the intercept
+    misses_directions: bool  # The pool varies in ways that no labelled row shows.
     cautions: list[str]  # warnings that the error may be far larger than is estimated
+
+    @property
+    def model(self) -> Model:
+        return self.result.model
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        """The checks that take several more fits."""
+        with managed_threads():
+            return assess(self.training, self.result, self.claims, self.rank)
 
 
 def fit_target(
-    name: str,
-    features: Features,
-    rows: Positions,
-    labels: Floats,
-    options: ModelOptions,
-    context: Context,
+    features: Features, rows: Positions, labels: Floats, options: ModelOptions, context: Context
 ) -> TargetFit:
     """Fit the labels of the pool's rows at these positions."""
     options.check(len(rows))
@@ -49,25 +65,38 @@ def fit_target(
         groups = np.where(context.groups[rows] < 0, -1 - rows, context.groups[rows])
     training = TrainingSet(features.take_for_fit(rows), labels, features.summary, options, groups)
     result = training.fit()
-    mean, mean_std = pool_mean(features, training, result.model)
+    model, rmse, r2 = estimate_error(training, result)
+    claims = Claims(rmse, r2, *pool_mean(features, training, model, rmse))
 
     cautions = warnings_on_columns(features, training)
     if context.costs is not None:
         advice = context.advice_on_costs
         cautions += warnings_on_costs(features, training, rows, context.costs, advice)
-    target = FittedTarget(
-        name=name,
-        n_labels=len(rows),
-        model=result.model,
-        lam_was_given=options.lam is not None,
-        pool_mean=mean,
-        pool_mean_std=mean_std,
+    with_intercept = np.column_stack([np.ones(len(rows)), training.rows])
+    rank = factorizations.rank(with_intercept, np.append(0, training.pool.precision))
+    return TargetFit(
+        training=training,
+        result=result._replace(model=model),
+        claims=claims,
+        rank=rank,
+        misses_directions=_misses_directions(features, options, len(rows), rank),
+        cautions=cautions,
     )
-    return TargetFit(target, training, result, _notes_on(training, result), cautions)
 
 
-def _notes_on(training: TrainingSet, result: FitResult) -> list[str]:
+def _misses_directions(features: Features, options: ModelOptions, n_labels: int, rank: int) -> bool:
+    """Return whether the labelled rows have a lower rank than the pool, where they should not."""
+    n_columns = features.pool.n_columns
+    is_unpenalized = options.lam is not None and not np.any(options.lam)
+    should_span = is_unpenalized or n_labels >= n_columns
+    if not should_span or rank >= n_columns:
+        return False
+    return rank < make_plan(features.sampling_pool).prepare().rank
+
+
+def notes_on(fit: TargetFit) -> list[str]:
     """Say how groups were treated, and whether many plain numbers were fitted as one vector."""
+    training = fit.training
     notes = []
     if training.has_groups:
         how = "fitted by their means" if training.has_replicates else "held out whole"
@@ -75,7 +104,7 @@ def _notes_on(training: TrainingSet, result: FitResult) -> list[str]:
     pool = training.pool
     if len(pool.number_columns) >= MIN_VECTOR_WIDTH and training.options.lam is None:
         columns = pool.as_vector.vectors[-1] if pool.as_vector else pool.number_columns
-        is_vector = result.vector_probability > 0.5
+        is_vector = fit.result.vector_probability > 0.5
         reading = "one vector, with one scale" if is_vector else "separate quantities"
         reason = "the labels" if pool.as_vector else "their scales"
         notes.append(f"{len(columns):,} columns of numbers: fitted as {reading}, by {reason}")
@@ -86,14 +115,13 @@ def logged_targets(log: Any, names: Sequence[str]) -> list[bool]:
     """Return whether each target is fitted by its logarithm. `log` is a flag, or some names."""
     if not isinstance(log, str | list | tuple):
         return [bool(log)] * len(names)
-    keys = [name_key(name) for name in names]
+    targets = Header(tuple(names), "the targets")
     requested = [log] if isinstance(log, str) else log
     for name in requested:
-        if not isinstance(name, str) or name_key(name) not in keys:
-            raise ValueError(
-                f"{flag('--log-target')} has {name!r}; give one of the targets {list(names)}"
-            )
-    return [key in map(name_key, requested) for key in keys]
+        if not isinstance(name, str) or not targets.find(name):
+            option = flag("--log-target")
+            raise ValueError(f"{option} has {name!r}; give one of the targets {list(names)}")
+    return [name in map(targets.find, requested) for name in names]
 
 
 def require_positive(labels: Floats, rows: Positions, name: str, names: Sequence[str]) -> None:

@@ -90,6 +90,7 @@ def test_labels_of_cheap_rows_get_a_warning_whose_cure_works():
     assert true_rmse(cured, POOL.assign(km=KM), y) < 1.5 * cured.rmse_
 
 
+@pytest.mark.filterwarnings("ignore:.*blank cells, made a category")
 @pytest.mark.parametrize("other", [3 * NOISE, np.where(NOISE > 0, "up", "down")])
 def test_a_column_that_the_pool_lacks_gets_a_warning(other):
     pool = POOL.assign(other=pd.Series(other[:80]))

@@ -7,11 +7,8 @@ from numpy.testing import assert_allclose
 import gpuvol
 from gpuvol.inputs.recognize import recognize
 from gpuvol.models import records
-from gpuvol.models.assessment import assess
 from gpuvol.models.evidence import Evidence
 from gpuvol.models.features import Features
-from gpuvol.models.fitting import TrainingSet
-from gpuvol.models.model import ModelOptions
 from gpuvol.selection import choose, refined
 
 X = np.random.default_rng(0).normal(size=(100, 12)) + 5
@@ -39,9 +36,8 @@ def test_a_projection_is_of_the_standardized_rows():
 
 
 def test_no_forecast_goes_beyond_the_pool():
-    training = TrainingSet(FEATURES.take(np.arange(30)), Y[:30], FEATURES.summary, ModelOptions())
-    found = assess(training, training.fit())
-    assert [*found.forecast] == [60]
+    report = gpuvol.VolumeRegressor(30, random_state=0).fit(X, Y).summary().to_dict()
+    assert [step["n_labels"] for step in report["forecast"]] == [60]
 
 
 def test_the_noise_is_its_posterior_mean():
