@@ -126,6 +126,10 @@ class Table(Header):
         lines = None if self.lines is None else self.lines[rows]
         return replace(self, columns=columns, taken_from=self.taken_from or self, lines=lines)
 
+    def with_columns(self, names: Sequence[str]) -> Self:
+        columns = tuple(self[name] for name in names)
+        return replace(self, names=tuple(names), columns=columns, earlier=None)
+
     def describe_row(self, row: int) -> str:
         """Return the words that tell the user where to find a row."""
         data_row = f"data row {self.start + row} (counting from 0)"

@@ -1,15 +1,15 @@
 """Build the table that goes out to be labelled, and name the columns that are ours.
 
-It has the column `row`, the pool's own cells, any cost or group marker, and the targets.
+It has the column `row`, the pool's own cells, any markers of ours, and the targets.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import Positions
 from gpuvol.tables.cells import quantities
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.cells.columns import Columns
@@ -23,56 +23,41 @@ ROW = "row"  # the column with each row's position in the pool
 COST = "gpuvol_cost"
 GROUP = "gpuvol_group"
 
+# These two are from format version 3 on.
+EXCLUDED = "gpuvol_excluded"  # It is filled in for a row that is never to be chosen.
+RECORD = "gpuvol_record"  # It has the measurements behind a row's labels, as in `measurements`.
+MARKERS = (COST, GROUP, EXCLUDED, RECORD)
+
 _EXACT_FLOAT_LIMIT = 1e15  # a float may lose digits of a larger number
 
 
 def to_label(
     chosen: Table,
     rows: Positions,
-    labels: Mapping[str, Floats],
-    bounds: Mapping[str, Mapping[int, str]],
-    roles: Mapping[str, str],
+    labels: Mapping[str, Cells],
+    markers: Mapping[str, Sequence[str | None]],
+    id_column: str | None,
     *,
     typed: bool,
 ) -> pa.Table:
     """Return the label file for `chosen`, which are the pool's `rows`.
 
     The cells are text, or with `typed` have types. Vectors, which nobody reads, stay out.
-    `labels` has for each target those that the rows have been given, and NaN for the others.
-    `bounds` has the texts of those such as >10, by row.
-    `roles` has the pool's column, if any, for `COST` and for `GROUP`.
+    `labels` has the cells of each target, and `markers` those of any of the `MARKERS`.
     """
     columns = Columns(chosen)
     cells_of = typed_cells if typed else _text_cells
     output = {ROW: pa.array(rows if typed else [str(row) for row in rows])}
     for name in chosen.names:
-        if columns.form(name).kind != "vector":
+        if name == id_column:
+            output[outgoing_name(chosen, name)] = as_text(chosen[name])
+        elif columns.form(name).kind != "vector":
             output[outgoing_name(chosen, name)] = cells_of(columns, name)
-    for role, name in roles.items():
-        output[role] = pa.array([name] * len(rows))
-
-    for target, values in labels.items():
-        name = outgoing_name(chosen, target)
-        in_pool = _labels_in_pool(columns, target)
-        is_given = ~np.isnan(values)
-        if typed:
-            merged = np.where(is_given, values, in_pool)
-            output[name] = pa.array(merged, mask=~np.isfinite(merged))
-        else:
-            # A placeholder such as TODO is left out, or `fit` would stop at it.
-            texts = pc.if_else(np.isfinite(in_pool), output.get(name, ""), "")
-            output[name] = pc.if_else(is_given, [_unambiguous(value) for value in values], texts)
-        bound_texts = pa.array([bounds[target].get(row) for row in rows.tolist()], pa.string())
-        if bound_texts.null_count < len(rows):
-            output[name] = pc.coalesce(bound_texts, as_text(output[name]).cast(pa.string()))
+    for name, texts in markers.items():
+        output[name] = pa.array(texts, pa.string())
+    for target, cells in labels.items():
+        output[outgoing_name(chosen, target)] = cells
     return pa.table(output)
-
-
-def _unambiguous(value: float) -> str:
-    """Return a number in full. 1.234 becomes 1.2340, which no reader takes for thousands."""
-    text = repr(float(value))
-    _, _, decimals = text.partition(".")
-    return text + "0" if len(decimals) == 3 and decimals.isdigit() else text
 
 
 def outgoing_name(pool: Header, name: str) -> str:
@@ -144,11 +129,3 @@ def _as_plain(text: str, value: float) -> str:
     if is_plain_already or text.isalpha() or not np.isfinite(value):
         return text
     return np.format_float_positional(value, trim="-")
-
-
-def _labels_in_pool(columns: Columns, target: str) -> Floats:
-    """Return the labels that the chosen rows already have, with NaN where they have none."""
-    chosen = columns.table
-    if not chosen.find(target):
-        return np.full(chosen.n_rows, np.nan)
-    return columns.values(target, label_form(chosen.taken_from or chosen, target))

@@ -10,13 +10,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuvol.runtime.arrays import Floats, Positions
+from gpuvol.runtime.arrays import Mask, Positions
 from gpuvol.runtime.flags import flag
 from gpuvol.tables.cells import numbers, quantities
+from gpuvol.tables.cells.blanks import is_blank
+from gpuvol.tables.cells.bounds import without_bounds
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import Form
 from gpuvol.tables.label_files import version1
-from gpuvol.tables.label_files.outgoing import ROW, outgoing_name
+from gpuvol.tables.label_files.ids import Ids
+from gpuvol.tables.label_files.measurements import Measurement, measurement_of
+from gpuvol.tables.label_files.outgoing import MARKERS, ROW, outgoing_name
 from gpuvol.tables.label_files.same_pool import Comparison, compare_with_pool
 from gpuvol.tables.reading.matrices import PoolTable
 from gpuvol.tables.table import Cells, Table, as_text, is_text
@@ -24,24 +28,47 @@ from gpuvol.tables.table import Cells, Table, as_text, is_text
 
 @dataclass(frozen=True)
 class LabelFile:
-    """A label file that has been matched to its pool."""
+    """A table of labels that has been matched to its pool."""
 
     table: Table
     rows: Positions  # the position in the pool of each of its rows
-    targets: dict[str, str]  # the file's name for each target
-    comparison: Comparison
+    targets: Mapping[str, str]  # the name that each target should have in it
+    key: str = ROW  # the column that says which row a line is about
+    decimal: str | None = None  # the mark that a spreadsheet is seen to have used
     notes: tuple[str, ...] = ()
 
-    def labels(
-        self, target: str, form: Form, placeholders: Collection[str]
-    ) -> tuple[Floats, list[str]]:
-        """Return a label for each row, and notes on what was assumed.
+    def column_of(self, target: str) -> str | None:
+        """Return the column with a target's labels. That of a target T will not do for t."""
+        wanted = self.targets[target]
+        name = self.table.find(wanted)
+        return None if name != wanted and name in self.targets.values() else name
 
-        A blank gives NaN, as does one of the pool's `placeholders`, such as TODO.
+    def marker(self, name: str) -> list[str | None]:
+        """Return the text in each line under one of our own columns, or None where it is blank."""
+        if not self.table.find(name):
+            return [None] * len(self.rows)
+        cells = as_text(self.table[self.table.require(name)])
+        texts: list[str | None] = pc.if_else(is_blank(cells), None, cells).to_pylist()
+        return texts
+
+    def looks_filled(self, name: str) -> Mask:
+        """Mark the lines that have something like a number, or a bound, in a column."""
+        cells = pc.fill_null(as_text(self.table[name]), "")
+        starts_with_digit = pc.match_substring_regex(cells, r"^\s*\d")
+        is_filled = np.array(pc.or_(numbers.reads_as_number(cells), starts_with_digit))
+        _, bounds = without_bounds(self.table, name)
+        is_filled[list(bounds)] = True
+        return is_filled
+
+    def measurements(
+        self, name: str, form: Form, placeholders: Collection[str], origin: str
+    ) -> tuple[list[Measurement | None], list[str]]:
+        """Read a column of labels, and return those with notes on what was assumed.
+
+        A blank gives None, as does one of the pool's `placeholders`, such as TODO.
         """
-        table = self.table
-        name = table.require(self.targets[target])
-        mark, notes = self._decimal_mark(name, form)
+        table, bounds = without_bounds(self.table, name)
+        mark, notes = self._decimal_mark(table, name, form)
         blanks = (*table.spelling.blanks, *placeholders)
         label_column = _LabelColumn(
             names=(name,),
@@ -49,16 +76,18 @@ class LabelFile:
             columns=(table[name],),
             spelling=replace(table.spelling, decimal=mark, blanks=blanks, is_binding=True),
             lines=table.lines,
-            listed_rows=read_listed_rows(table),
+            key=self.key,
+            key_cells=table[table.require(self.key)],
         )
         columns = Columns(label_column)
         values = columns.strict_values(name, form, "enter a number, or leave it blank")
         notes += [f"{table.source}, {name}: {remark}" for remark in columns.remarks[name]]
-        return values, notes
+        lines = enumerate(values.tolist())
+        return [measurement_of(value, bounds.get(line), origin) for line, value in lines], notes
 
-    def _decimal_mark(self, name: str, form: Form) -> tuple[str, list[str]]:
+    def _decimal_mark(self, table: Table, name: str, form: Form) -> tuple[str, list[str]]:
         """Return the decimal mark of a column of labels, and a note if its cells leave it open."""
-        cells = self.table[name]
+        cells = table[name]
         if not is_text(cells):
             return ".", []
         if form.kind == "quantity":
@@ -66,59 +95,90 @@ class LabelFile:
         mark, ambiguous_cell = numbers.decimal_clue(cells)
         if not ambiguous_cell:
             return mark or ".", []
-        mark = self._mark_from_context(name, cells, ambiguous_cell)
+        known_mark = table.spelling.decimal or self.decimal
+        mark = known_mark or _mark_from_context(table, name, cells, ambiguous_cell)
         value = numbers.parse(pa.array([ambiguous_cell]), mark)[0]
         reading = f"read {ambiguous_cell!r} as {value:.15g}"
-        return mark, [f"{self.table.source}: {reading} (see {flag('--decimal')})"]
+        return mark, [f"{table.source}: {reading} (see {flag('--decimal')})"]
 
-    def _mark_from_context(self, name: str, cells: Cells, ambiguous_cell: str) -> str:
-        """Settle the mark by --decimal or by the rest of the file, or raise.
 
-        The points in the cells that we wrote prove nothing: a spreadsheet may have left them as
-        text.
-        """
-        spelling = self.table.spelling
-        known_mark = spelling.decimal or self.comparison.decimal
-        if known_mark:
-            return known_mark
-        if numbers.DecimalMarks(self.table).marks_shown == {","}:
-            return ","
-        if spelling.point_is_usual and not _points_may_mark_thousands(cells, ambiguous_cell):
-            return "."
-        raise numbers.ambiguous_mark_error(ambiguous_cell, name, self.table.source)
+def _mark_from_context(table: Table, name: str, cells: Cells, ambiguous_cell: str) -> str:
+    """Settle the decimal mark by the rest of the file, or raise.
+
+    The points in the cells that we wrote prove nothing: a spreadsheet may have left them as text.
+    """
+    if numbers.DecimalMarks(table).marks_shown == {","}:
+        return ","
+    if table.spelling.point_is_usual and not _points_may_mark_thousands(cells, ambiguous_cell):
+        return "."
+    raise numbers.ambiguous_mark_error(ambiguous_cell, name, table.source)
 
 
 def match(
-    table: Table, pool: PoolTable, targets: Mapping[str, str], unused: Collection[str]
+    table: Table,
+    pool: PoolTable,
+    ids: Ids | None,
+    targets: Mapping[str, str],
+    unused: Collection[str],
 ) -> LabelFile:
-    """Match a label file to its pool by their cells. Raise if it belongs to another pool.
+    """Match a label file to its pool, by its ids or its cells. Raise if it belongs to another pool.
 
     `targets` maps the pool's name for each target to the name that the user typed. The pool's
     `unused` columns, such as prices, are no features, and may have changed since the file was sent.
     """
-    rows = read_listed_rows(table)
-    label_file = LabelFile(
-        table=table,
-        rows=rows,
-        targets={target: outgoing_name(pool, target) for target in targets},
-        comparison=_compare_listed_rows(table, rows, pool, [*targets, *unused]),
-    )
-    old = version1.match_if_better(table, rows, pool, targets, label_file.comparison)
-    if old is not None:
-        label_file = LabelFile(
-            table=old.table,
-            rows=old.rows,
-            targets=old.targets,
-            comparison=old.comparison,
-            notes=old.notes,
-        )
-
-    comparison = label_file.comparison
+    rows, key, notes = listed_rows(table, ids)
+    names = {target: outgoing_name(pool, target) for target in targets}
+    markers = {table.find(name) for name in MARKERS}
+    cells = table.with_columns([name for name in table.names if name not in markers])
+    if ids and key != ROW:
+        comparison = _compare_rows_of_ids(cells, rows, pool, [*targets, *unused, ids.column])
+    else:
+        comparison = _compare_listed_rows(cells, rows, pool, [*targets, *unused])
+        old = version1.match_if_better(table, rows, pool, targets, comparison)
+        if old is not None:
+            table, rows, names, comparison, notes = old
     if comparison.error:
         raise ValueError(comparison.error)
     if comparison.note:
-        return replace(label_file, notes=(*label_file.notes, comparison.note))
-    return label_file
+        notes = (*notes, comparison.note)
+    return LabelFile(table, rows, names, key, comparison.decimal, notes)
+
+
+def listed_rows(table: Table, ids: Ids | None) -> tuple[Positions, str, tuple[str, ...]]:
+    """Return the rows that a label file is about, the column that says so, and any notes."""
+    key = ids.column_in(table) if ids else None
+    if ids and key:
+        rows, notes = ids.rows_of(table[key], table.source)
+        return rows, key, notes
+    if table.find(ROW):
+        return _read_row_numbers(table), ROW, ()
+    if ids:
+        table.require(ids.column)
+    raise ValueError(
+        f"{table.source} has no column {ROW!r}; label the file that `gpuvol select` wrote, "
+        f"and keep that column, or name a column of ids with {flag('--id')}"
+    )
+
+
+def _compare_rows_of_ids(
+    table: Table, rows: Positions, pool: PoolTable, ignored: Collection[str]
+) -> Comparison:
+    """Compare whatever cells a file has beside its ids. It need have none.
+
+    In a file from another system, a column may only share its name with one of the pool's. So only
+    a file that we wrote is refused.
+    """
+    ignored_columns = [pool.find(name) for name in ignored]
+    shared = [name for name in table.names if pool.find(name) not in (None, *ignored_columns)]
+    if not shared:
+        return Comparison(share_differing=0)
+    comparison = compare_with_pool(
+        table.with_columns(shared), pool.take(rows), rows, ignored_columns
+    )
+    if comparison.error and not table.find(ROW):
+        note = f"{table.source} was matched by its ids, though its other cells are not the pool's"
+        return Comparison(share_differing=1, note=note)
+    return comparison if comparison.share_differing >= 0 else Comparison(share_differing=0)
 
 
 def _compare_listed_rows(
@@ -135,14 +195,8 @@ def _compare_listed_rows(
     return compare_with_pool(table, pool.take(rows), rows, ignored_columns)
 
 
-def read_listed_rows(table: Table) -> Positions:
-    """Return the numbers in a label file's column `row`."""
-    name = table.find(ROW)
-    if name is None:
-        raise ValueError(
-            f"{table.source} has no column {ROW!r}; label the file that `gpuvol select` wrote, "
-            "and keep that column"
-        )
+def _read_row_numbers(table: Table) -> Positions:
+    name = table.require(ROW)
     # A spreadsheet may group the digits of a whole number with any mark.
     cells = pc.replace_substring_regex(as_text(table[name]), r"^(\d{1,3})[.,](\d{3})$", r"\1\2")
     values = Columns(Table((name,), table.source, columns=(cells,))).values(name)
@@ -170,12 +224,13 @@ def _points_may_mark_thousands(cells: Cells, ambiguous_cell: str) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class _LabelColumn(Table):
-    """A column of labels, whose errors point to a cell by its line and its number under `row`."""
+    """A column of labels, whose errors point to a cell by its line and its row's number or id."""
 
-    listed_rows: Positions
+    key: str
+    key_cells: Cells
 
     def describe_row(self, row: int) -> str:
-        return f"{_describe_line(self, row)} ({ROW} {self.listed_rows[row]})"
+        return f"{_describe_line(self, row)} ({self.key} {self.key_cells[row]})"
 
 
 def _describe_line(table: Table, row: int) -> str:

@@ -21,7 +21,7 @@ from gpuvol.tables.version1 import Version1Reading
 
 
 class Version1Match(NamedTuple):
-    """The fields of a `LabelFile`, as the old reading gives them."""
+    """A label file as the old reading matches it."""
 
     table: Table  # without the lines that are no rows of the pool today
     rows: Positions  # in today's numbering

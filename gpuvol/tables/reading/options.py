@@ -1,6 +1,6 @@
 """The options that every reader of files takes, and the errors that they share."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -19,16 +19,17 @@ class ReadOptions:
     known_names: tuple[str, ...] = ()  # columns that the user has named, which mark the header
     # From a saved model: each column that it needs, with its levels if it is a category.
     expected: Mapping[str, Collection[str]] = field(default_factory=dict)
-    # For a label file, `known_names` is the column `row` and then the targets, and picks the sheet.
-    is_label_file: bool = False
+    # Only a label file has keys, the columns that may say which row a line is about. Its other
+    # `known_names` are the targets, and together they pick the sheet.
+    keys: tuple[str, ...] = ()
 
-    def as_hints(self, *known_names: str) -> "ReadOptions":
+    def as_hints(self, keys: Sequence[str], targets: Sequence[str]) -> "ReadOptions":
         """Return the options for a label file, which may be saved in another way than its pool."""
         return ReadOptions(
             encoding=self.encoding,
             spelling=replace(self.spelling, is_binding=False),
-            known_names=known_names,
-            is_label_file=True,
+            known_names=(*keys, *targets),
+            keys=tuple(keys),
         )
 
 

@@ -46,7 +46,7 @@ def read_workbook(data: bytes, source: str, options: ReadOptions) -> Table:
         sheets = [book.get_sheet_by_name(name) for name in names]
 
     sheet = None
-    if options.is_label_file and len(sheets) > 1:
+    if options.keys and len(sheets) > 1:
         sheet = _find_label_sheet(sheets, source, options)
     if sheet is None:
         sheet = max(sheets, key=lambda candidate: candidate.height * candidate.width)
@@ -55,7 +55,7 @@ def read_workbook(data: bytes, source: str, options: ReadOptions) -> Table:
     other_names = [name for name in names if name != sheet.name]
     if other_names:
         listed = some_of(other_names, _MOST_NAMES_LISTED)
-        advice = "" if options.is_label_file else f" (see {flag('--sheet')})"
+        advice = "" if options.keys else f" (see {flag('--sheet')})"
         notes.append(f"read sheet {sheet.name!r}, and not {listed}{advice}")
     if far_cells:
         listed = some_of(far_cells, _MOST_NAMES_LISTED)
@@ -107,7 +107,7 @@ class _LabelEvidence(IntEnum):
     """How much a sheet looks like the one with the labels. Each step includes those before."""
 
     NONE = 0
-    ROW_NUMBERS = 1
+    KEY = 1
     TARGET_COLUMN = 2
     LABELS = 3
 
@@ -129,17 +129,17 @@ def _find_label_sheet(sheets: list[Any], source: str, options: ReadOptions) -> A
 
 
 def _label_evidence(sheet: Any, source: str, options: ReadOptions) -> _LabelEvidence:
-    """Read a sheet, and look for the row numbers, a target's column, and labels in it."""
-    row_column, *targets = options.known_names
+    """Read a sheet, and look for the rows' numbers or ids, a target's column, and labels in it."""
+    targets = [name for name in options.known_names if name not in options.keys]
     try:
         table = _read_sheet(sheet, source, options)
     except ValueError:  # a sheet of notes need be no table
         return _LabelEvidence.NONE
-    if not table.find(row_column):
+    if not any(map(table.find, options.keys)):
         return _LabelEvidence.NONE
     target_columns = [table[table.require(target)] for target in targets if table.find(target)]
     if not target_columns:
-        return _LabelEvidence.ROW_NUMBERS
+        return _LabelEvidence.KEY
     if all(is_blank(cells).all() for cells in target_columns):
         return _LabelEvidence.TARGET_COLUMN
     return _LabelEvidence.LABELS
