@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from gpuvol import __version__
+from gpuvol.runtime.separators import separator_named
 
 _FORMATS = (
     "CSV, xlsx, Parquet (a file or a folder), Feather, JSON Lines, .npy, .npz or LIBSVM; "
     "- for standard input"
 )
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 class _Parser(ArgumentParser):
@@ -90,10 +90,10 @@ def _number_or_nan(text: str) -> float:
 
 
 def _separator(text: str) -> str:
-    separator = _SEPARATOR_NAMES.get(text.lower(), text)
-    if len(separator.encode()) != 1 or separator in '"\r\n':
-        raise ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'")
-    return separator
+    try:
+        return separator_named(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not one character, 'tab' or 'space'") from None
 
 
 def _decimal(text: str) -> str:
@@ -237,11 +237,17 @@ def _add_predictions(parser: ArgumentParser) -> None:
         "--copy",
         **_list_of_values(),
         metavar="COL",
-        help="put these columns, such as an id, beside them",
+        help="put these columns beside them; for fit, a target gives its labels",
     )
 
 
 def _add_pool_labels(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--id",
+        action=_OneColumn,
+        metavar="COL",
+        help="your own name for each row, by which label files are matched; never a feature",
+    )
     parser.add_argument(
         "--ignore-pool-labels",
         action="store_true",

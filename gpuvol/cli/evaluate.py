@@ -8,21 +8,23 @@ from typing import Any
 import numpy as np
 
 from gpuvol.api.sampler import VolumeSampler
-from gpuvol.cli.options import open_campaign, seed_of
+from gpuvol.cli.options import options_of, seed_of
 from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.evaluation import losses, plots
 from gpuvol.models.features import Features
 from gpuvol.models.model_file import finite_or_none
-from gpuvol.rounds.campaign import Campaign, CampaignOptions
 from gpuvol.rounds.journal import Journal
-from gpuvol.rounds.pool import encode_table
+from gpuvol.rounds.options import CampaignOptions
+from gpuvol.rounds.pool import open_pool, require_features
+from gpuvol.rounds.targets import distinct_targets
 from gpuvol.rounds.text import aligned, count_coefficients
 from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.notes import DependentColumnsWarning
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import NUMBER
-from gpuvol.tables.design import Design
+from gpuvol.tables.design import Design, build_design
+from gpuvol.tables.reading.matrices import PoolTable
 from gpuvol.tables.table import Table
 
 _LABELS_PER_RANK = (1.5, 2, 3, 5, 10, 20)  # The default sizes are these multiples of the rank.
@@ -33,10 +35,12 @@ _QUARTILES = (25, 50, 75)
 def run(arguments: Namespace) -> None:
     """Compare the samplers and the fits at each size, and print their median losses."""
     figure = blank_figure(arguments.plot, [arguments.pool], 7, 4.5) if arguments.plot else None
-    campaign = open_campaign(arguments, Journal(say_note, say), CampaignOptions())
+    options = options_of(arguments)
+    journal = Journal(say_note, say)
+    table = open_pool(arguments.pool, options, journal)
     seed = seed_of(arguments)
-    target = _only_target(campaign)
-    design, y = _labelled_design(campaign, target)
+    target = _only_target(table, options)
+    design, y = _labelled_design(table, options, target, journal)
     penalties = design.penalties(arguments.lam or 0.0)
     rank = VolumeSampler(design.X, lam=penalties, backend=arguments.backend).rank
     sizes = _sizes(arguments.sizes, rank, len(y))
@@ -56,7 +60,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         ratios = {method: list(map(finite_or_none, values)) for method, values in medians.items()}
         facts = {"mse_with_all_labels": least_error, "runs": arguments.runs, "seed": seed}
-        notes = plain(campaign.journal.notes)
+        notes = plain(journal.notes)
         print_json(
             {"sizes": sizes, "median_loss_ratio": ratios, **facts, "rank": rank, "notes": notes}
         )
@@ -68,30 +72,32 @@ def run(arguments: Namespace) -> None:
         save_figure(figure, arguments.plot)
 
 
-def _only_target(campaign: Campaign) -> str:
+def _only_target(table: PoolTable, options: CampaignOptions) -> str:
     """Return the column that --target names, or else the one that the file format marks."""
-    targets = list(campaign.targets)
-    if not targets and campaign.table.label:
-        targets = [campaign.table.label]
+    targets = list(distinct_targets(table, options.targets))
+    if not targets and table.label:
+        targets = [table.label]
     if len(targets) != 1:
         raise ValueError("evaluate takes one target; name its column with --target")
-    return campaign.table.require(targets[0])
+    return table.require(targets[0])
 
 
-def _labelled_design(campaign: Campaign, target: str) -> tuple[Design, Floats]:
+def _labelled_design(
+    table: PoolTable, options: CampaignOptions, target: str, journal: Journal
+) -> tuple[Design, Floats]:
     """Return the design and the labels, of the rows that have a label."""
-    table = campaign.table
-    options = replace(campaign.options.encoding, targets=[target])
     if not isinstance(table, Table):
         raise ValueError("evaluate holds its table in memory; give it one part of this pool")
-    design = encode_table(table, options, campaign.journal)
+    design = build_design(table, replace(options.features_of(table), targets=[target]))
+    journal.note(*design.notes)
+    require_features(design, table.source)
     y = Columns(table).strict_values(target, NUMBER, "the target must be numeric")[design.rows]
     is_blank = np.isnan(y)
     if not is_blank.any():
         return design, y
     if is_blank.all():
         raise ValueError(f"column {target!r} is empty; evaluate needs a labelled table")
-    campaign.journal.note(f"{target}: {is_blank.sum():,} rows have no label and are left out")
+    journal.note(f"{target}: {is_blank.sum():,} rows have no label and are left out")
     return replace(design, X=design.X[~is_blank]), y[~is_blank]
 
 

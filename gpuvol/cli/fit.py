@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpuvol.cli.options import open_campaign
+from gpuvol.cli.options import options_of
 from gpuvol.cli.output import say, say_note
 from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.cli.predictions import PredictionOutput
@@ -20,7 +20,8 @@ from gpuvol.models import model_file
 from gpuvol.models.fitted import FittedModel
 from gpuvol.models.model import ModelOptions
 from gpuvol.rounds import report
-from gpuvol.rounds.campaign import Campaign, CampaignOptions, Fit
+from gpuvol.rounds.campaign import Campaign
+from gpuvol.rounds.fit import PoolFit
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.text import aligned
 from gpuvol.runtime.notes import NoteKind, kind_of
@@ -43,26 +44,25 @@ def run(arguments: Namespace) -> None:
     is_brief = sys.stderr.isatty() and not (arguments.json or arguments.verbose)
 
     campaign = _open(arguments, Journal(None if is_brief else say_note, say))
-    output = PredictionOutput(arguments, campaign.table, list(campaign.targets), inputs)
+    labelling = campaign.labelling
+    output = PredictionOutput(arguments, campaign.table, list(labelling.targets), inputs, labelling)
     try:
-        campaign.settle_targets()
-        campaign.read_limits()
-        for path in dict.fromkeys(arguments.labelled):
-            campaign.add_labels(campaign.read_label_table(path), path)
+        labelling.read_files(list(dict.fromkeys(arguments.labelled)))
         fit = campaign.fit(options, arguments.log or arguments.log_targets)
     finally:  # The notes may explain an error.
         if is_brief:
             _say_main_notes(campaign.journal.notes)
 
+    fitted = fit.checked_model()
     if arguments.save:
-        model_file.write_model(fit.model, arguments.save)
+        model_file.write_model(fitted, arguments.save)
         say(f"wrote {arguments.save}")
     if figure:
         _plot(figure, fit)
         save_figure(figure, arguments.plot)
     goes_to_terminal = is_brief and not arguments.output and sys.stdout.isatty()
     max_rows = _BRIEF_PREDICTIONS if goes_to_terminal else None
-    fitted = _predict(output, fit.model, campaign.journal, max_rows)
+    fitted = _predict(output, fitted, campaign.journal, max_rows)
 
     if arguments.json:
         reports = [report.as_json(fitted, target) for target in fitted.targets]
@@ -88,13 +88,8 @@ def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
 def _open(arguments: Namespace, journal: Journal) -> Campaign:
     if arguments.backend == "cupy":
         journal.note("--backend cupy has no effect here, as `gpuvol fit` always runs on the CPU")
-    options = CampaignOptions(
-        group=arguments.group,
-        use_pool_labels=not arguments.ignore_pool_labels,
-        repeats=arguments.repeats,
-        backend="numpy",  # A fit reads too few rows to gain from a GPU.
-    )
-    return open_campaign(arguments, journal, options)
+    # A fit reads too few rows to gain from a GPU.
+    return Campaign(arguments.pool, options_of(arguments, backend="numpy"), journal)
 
 
 def _say_main_notes(notes: Sequence[str]) -> None:
@@ -107,15 +102,14 @@ def _say_main_notes(notes: Sequence[str]) -> None:
         say_note(note)
 
 
-def _plot(figure: Any, fit: Fit) -> None:
+def _plot(figure: Any, fit: PoolFit) -> None:
     """Draw two panels for each target: its held-out predictions, and its forecast."""
-    panels = figure.subplots(len(fit.labels), 2, squeeze=False)
-    for target, labels, assessment, (left, right) in zip(
-        fit.model.targets, fit.labels, fit.assessments, panels, strict=True
-    ):
-        mistyped = list(assessment.mistyped)
-        plots.plot_held_out(left, target.name, labels.values, assessment.held_out, mistyped)
-        plots.plot_forecast(right, {target.n_labels: target.model.rmse} | assessment.forecast)
+    panels = figure.subplots(len(fit.fits), 2, squeeze=False)
+    for (name, target), (left, right) in zip(fit.fits.items(), panels, strict=True):
+        labels = target.training.labels
+        checks = target.assessment
+        plots.plot_held_out(left, name, labels, checks.held_out, list(checks.mistyped))
+        plots.plot_forecast(right, {len(labels): target.claims.rmse} | checks.forecast)
 
 
 def _predict(

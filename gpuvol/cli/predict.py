@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from gpuvol.cli.options import read_options
+from gpuvol.cli.options import options_of
 from gpuvol.cli.output import say, say_note
 from gpuvol.cli.predictions import PredictionOutput
 from gpuvol.models.model_file import finite_or_none, read_model
@@ -16,17 +16,18 @@ def run(arguments: Namespace) -> None:
     table_files.require_writable(arguments.output)
     saved = read_model(arguments.model)
     journal = Journal(say_note, say)
-    table = open_table_for(saved, arguments.pool, read_options(arguments), journal)
+    table = open_table_for(saved, arguments.pool, options_of(arguments).reading, journal)
 
     names = [target.name for target in saved.targets]
     models = saved.models
     output = PredictionOutput(arguments, table, names, [arguments.model, arguments.pool])
     warnings_by_target = output.deliver(saved.design, models, journal)
     reports = []
-    for name, model, warnings in zip(names, models, warnings_by_target, strict=True):
-        prefix = f"{name}: " if len(names) > 1 else ""
+    for target, warnings in zip(saved.targets, warnings_by_target, strict=True):
+        prefix = f"{target.name}: " if len(names) > 1 else ""
         for warning in warnings:
             say(f"warning: {prefix}{warning}")
-        reports.append({"target": name, "rmse": finite_or_none(model.rmse), "warnings": warnings})
+        rmse = finite_or_none(target.claims.rmse)
+        reports.append({"target": target.name, "rmse": rmse, "warnings": warnings})
     if arguments.json:
         output.print_json(reports, journal.notes)

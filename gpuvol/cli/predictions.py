@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gpuvol.cli.options import split_names
 from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.models.model import Model
 from gpuvol.models.predictions import warnings_on_negatives
 from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.labelling import Labelling
+from gpuvol.rounds.options import split_names
 from gpuvol.rounds.prediction_table import PredictionTable
 from gpuvol.tables.design import Design
 from gpuvol.tables.reading.matrices import PoolTable
@@ -26,7 +27,12 @@ class PredictionOutput:
     """Where the flags send the predictions."""
 
     def __init__(
-        self, arguments: Namespace, pool: PoolTable, targets: Sequence[str], inputs: list[Path]
+        self,
+        arguments: Namespace,
+        pool: PoolTable,
+        targets: Sequence[str],
+        inputs: list[Path],
+        labelling: Labelling | None = None,
     ) -> None:
         """Refuse, before any work, a column that is not there or a file that must be kept."""
         self._path: Path | None = arguments.output
@@ -38,6 +44,7 @@ class PredictionOutput:
             coverage=arguments.interval,
             columns_to_copy=split_names(pool, arguments.copy),
             typed=table_files.has_types(self._path),
+            labelling=labelling,
         )
         self._json_columns: dict[str, list[Any]] = {}
         check_output(

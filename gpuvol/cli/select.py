@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.cli.options import open_campaign, seed_of
+from gpuvol.cli.options import options_of, seed_of
 from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.inputs.problems import make_plan
 from gpuvol.models.model_file import finite_or_none
-from gpuvol.rounds.campaign import Campaign, CampaignOptions, Round, RoundOptions
+from gpuvol.rounds.campaign import Campaign, Round, RoundOptions
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.text import count_coefficients
 from gpuvol.runtime.extras import require_extra
@@ -53,7 +53,7 @@ def run(arguments: Namespace) -> None:
         if arguments.output or not arguments.json:
             for note in campaign.write_label_file(chosen.rows, arguments.output):
                 say_note(note)
-    _say_what_was_chosen(chosen, list(campaign.targets), seed, arguments.output)
+    _say_what_was_chosen(chosen, list(campaign.labelling.targets), seed, arguments.output)
     if arguments.json:
         print_json(_as_json(campaign, chosen, seed, facts))
 
@@ -83,25 +83,12 @@ def _dask_client(address: str | None) -> AbstractContextManager[Any]:
 
 def _open(arguments: Namespace) -> Campaign:
     """Open the pool, and take in the earlier rounds and the excluded rows."""
-    options = CampaignOptions(
-        cost=arguments.cost,
-        group=arguments.group,
-        strata=arguments.strata,
-        skip_blank=arguments.skip_blank,
-        use_pool_labels=not arguments.ignore_pool_labels,
-        backend=arguments.backend,
-        on_dask=bool(arguments.scheduler),
-    )
-    campaign = open_campaign(arguments, Journal(say_note, say), options)
-    earlier = [campaign.read_label_table(path) for path in arguments.labelled]
-    campaign.note_missing_targets()
-    campaign.settle_targets(earlier)
-    campaign.read_limits()
-    for table in earlier:
-        campaign.add_rows(table)
-        campaign.note_dropped_targets(table)
+    options = options_of(arguments, on_dask=bool(arguments.scheduler))
+    campaign = Campaign(arguments.pool, options, Journal(say_note, say))
+    labelling = campaign.labelling
+    labelling.read_files(arguments.labelled, values=False)
     if arguments.exclude:
-        campaign.exclude(np.concatenate([campaign.rows_listed_in(x) for x in arguments.exclude]))
+        labelling.exclude(np.concatenate([labelling.rows_listed_in(x) for x in arguments.exclude]))
     return campaign
 
 
@@ -186,7 +173,7 @@ def _say_what_was_chosen(chosen: Round, targets: list[str], seed: int, path: Pat
 
 
 def _as_json(campaign: Campaign, chosen: Round, seed: int, facts: dict[str, Any]) -> dict[str, Any]:
-    targets = list(campaign.targets)
+    targets = list(campaign.labelling.targets)
     result = {"rows": chosen.rows.tolist(), "seed": seed, "lam": chosen.lam}
     result |= facts
     result["target"] = targets[0]

@@ -1,8 +1,9 @@
 """Rounds of labelling on one pool: choose rows, take in their labels, and fit.
 
-Start at `campaign`, which holds the state. It reads and encodes the pool with `pool`, reads
-labels with `labels` and keeps them in a `ledger`, reads costs, groups and strata with `limits`, and
-describes a fit with `report`. Nothing here prints: messages go to a `journal`.
+Start at `campaign`, which is made from `options`. It opens and encodes the pool with `pool`, and
+reads costs, groups and strata with `limits`. Labels come and go through `labelling`, and stay in
+the `ledger`. `fit` makes a model, and `report` describes it. Nothing here prints: messages go to a
+`journal`.
 
 A *row* is a position in the pool's table. A *line* is a position in its design matrix, which is the
 same unless rows with blanks were dropped. A *bound* is a censored label, such as >10. A *piece* is

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from gpuvol.runtime.notes import Note, NoteKind
+from gpuvol.runtime.flags import for_python
+from gpuvol.runtime.notes import Note, NoteKind, kind_of
 
 Listener = Callable[[str], object]
 
@@ -29,6 +30,11 @@ class Journal:
     def routine(self, *notes: str) -> None:
         """Record notes on what the user would expect, which need no warning."""
         self.note(*(Note(note, NoteKind.ROUTINE) for note in notes))
+
+    def warnings(self, first: int = 0) -> list[str]:
+        """Return the notes from this one on that may need attention, as Python words them."""
+        notes = self.notes[first:]
+        return [for_python(note) for note in notes if kind_of(note) is not NoteKind.ROUTINE]
 
     def status(self, message: str) -> None:
         if self._on_status:

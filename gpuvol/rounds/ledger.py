@@ -1,164 +1,205 @@
-"""Which rows have which labels, which are still out to be labelled, and which are excluded."""
+"""The one record of the labels. Files, `add_labels` and the pool's own column all end here.
 
-from collections.abc import Mapping, Sequence
+Each row and target is in one state:
+
+    not asked         no round, file or call has named the row
+    pending           one has, but there is no measurement yet
+    measured          its label is a number
+    beyond a limit    its label is a bound
+
+Apart from that a row may be *barred*, so that it is never chosen and nobody waits for it.
+
+`measurements_of` has the rules by which a row's measurements count.
+"""
+
+from collections import ChainMap, Counter
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gpuvol.rounds import labels
-from gpuvol.rounds.journal import Journal
-from gpuvol.rounds.labels import Labels, TargetColumn
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Mask, Positions
-from gpuvol.tables.reading.matrices import PoolTable
+from gpuvol.rounds.pool_labels import PoolLabels
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.flags import flag
+from gpuvol.runtime.rollback import unchanged_on_error
+from gpuvol.tables.label_files.measurements import Measurement, label_of
+
+Source: TypeAlias = Path | None  # a label file, or None for `add_labels`
+_Entry: TypeAlias = Mapping[tuple[str, Source], Sequence[Measurement]]  # by target and source
+
+_SAME_AS_IN_POOL = 1e-9  # A file may have a pool's label with fewer digits.
 
 
-class Batch(NamedTuple):
-    """Rows that went out together, and what has come back. The dictionaries are by target."""
+class Labels(NamedTuple):
+    """One target's labels, sorted by row."""
 
-    source: str  # for messages
     rows: Positions
-    has_label: Mapping[str, Mask] = {}
-    values: Mapping[str, Floats] = {}  # It is empty if only the rows were wanted.
-    bounds: Mapping[str, Mapping[int, str]] = {}  # the texts of labels such as >10, by row
-    path: Path | None = None
-
-    def with_labels(self, target: str, values: Floats, bounds: Mapping[int, str]) -> "Batch":
-        """Return the batch with these labels of a target. NaN is a blank, unless it is a bound."""
-        has_label = ~np.isnan(values) | np.isin(self.rows, list(bounds))
-        return self._replace(
-            has_label={**self.has_label, target: has_label},
-            values={**self.values, target: values},
-            bounds={**self.bounds, target: bounds},
-        )
-
-    def without_labels(self, rows: Positions, target: str) -> "Batch":
-        """Return the batch with these rows blank under one target."""
-        if target not in self.values:
-            return self
-        values = np.where(np.isin(self.rows, rows), np.nan, self.values[target])
-        bounds = {row: text for row, text in self.bounds[target].items() if row not in rows}
-        return self.with_labels(target, values, bounds)
-
-    def labelled_rows(self, target: str) -> Positions:
-        return self.rows[self.has_label[target]] if target in self.has_label else NO_ROWS
-
-    def labels(self, target: str) -> Labels:
-        if target not in self.values:
-            return Labels(NO_ROWS, np.empty(0), self.source)
-        has_value = ~np.isnan(self.values[target])
-        return Labels(self.rows[has_value], self.values[target][has_value], self.source)
+    values: Floats  # A bound gives its limit, or NaN if it has none.
+    bounds: Sequence[str] = ()  # the texts of those that are bounds
 
 
 class Ledger:
-    """The targets, and all that is known of their labels.
+    """What each source has said of each row. A change costs time only for the rows in it."""
 
-    Attributes are replaced and never mutated, so that a failed change can be rolled back.
-    """
-
-    def __init__(
-        self, table: PoolTable, journal: Journal, *, use_pool_labels: bool, repeats: bool
-    ) -> None:
-        self._table = table
-        self._journal = journal
-        self._use_pool_labels = use_pool_labels
+    def __init__(self, *, repeats: bool) -> None:
         self._repeats = repeats
-        self._barred = NO_ROWS  # all that `exclude` was given, even rows that have their labels
-        self.columns: Mapping[str, TargetColumn] = {}  # what the pool holds, for each target
-        self.batches: Sequence[Batch] = ()
+        self._entries: MutableMapping[int, _Entry] = {}  # of every row that has been named
+        self._barred = NO_ROWS
+        self.in_pool: Mapping[str, PoolLabels] = {}  # by target
 
-    def add_target(self, target: str) -> None:
-        if target not in self.columns:
-            column = labels.read_target_column(
-                self._table, target, self._journal, use_labels=self._use_pool_labels
-            )
-            self.columns = {**self.columns, target: column}
+    @contextmanager
+    def atomic(self) -> Iterator[None]:
+        """Hold the changes apart, and make them only if the body raises no error."""
+        entries = self._entries
+        changes: dict[int, _Entry] = {}
+        with unchanged_on_error(self):
+            self._entries = ChainMap(changes, entries)
+            yield
+        entries.update(changes)
+        self._entries = entries
 
-    def add(self, batch: Batch) -> None:
-        """Take in a batch. A file that is read again overrules what it said of the same rows."""
-        batches = []
-        for earlier in self.batches:
-            if batch.path and earlier.path == batch.path:
-                for target in earlier.values:
-                    earlier = earlier.without_labels(batch.rows, target)
-            batches.append(earlier)
-        self.batches = (*batches, batch)
+    # Changes
 
-    def forget(self, rows: Positions, target: str) -> None:
-        """Take back the labels that the batches gave these rows."""
-        self.batches = [batch.without_labels(rows, target) for batch in self.batches]
+    def add_target(self, target: str, in_pool: PoolLabels) -> None:
+        self.in_pool = {**self.in_pool, target: in_pool}
 
-    def exclude(self, rows: Positions) -> None:
+    def ask(self, rows: Positions) -> None:
+        for row in rows.tolist():
+            self._entries.setdefault(row, {})
+
+    def bar(self, rows: Positions) -> None:
         self._barred = np.union1d(self._barred, rows)
 
+    def record(
+        self, target: str, row: int, source: Source, measurements: Sequence[Measurement]
+    ) -> None:
+        """Replace whatever this source has said of a row and target."""
+        self._entries[row] = {**self._entries.get(row, {}), (target, source): measurements}
+
+    def forget(self, target: str, row: int) -> None:
+        """Take back what every source has said of a row and target."""
+        entry = self._entries.get(row, {})
+        self._entries[row] = {key: said for key, said in entry.items() if key[0] != target}
+
+    # One row
+
+    def said_by(self, target: str, row: int, source: Source) -> Sequence[Measurement]:
+        return self._entries.get(row, {}).get((target, source), ())
+
+    def given(self, target: str, row: int) -> list[Measurement]:
+        """Return the measurements from files and calls. One that was also stored counts once."""
+        by_source = [said for key, said in self._entries.get(row, {}).items() if key[0] == target]
+        distinct = Counter(each for said in by_source for each in said if not each.is_copy)
+        for said in by_source:
+            distinct |= Counter(each._replace(is_copy=False) for each in said if each.is_copy)
+        return list(distinct.elements())
+
+    def measurements_of(self, target: str, row: int) -> list[Measurement]:
+        """Return the measurements that count for a row's label.
+
+        With `repeats` all do, and the pool's too unless a file has the same. Without, only one
+        does: a given one before the pool's, and then a number before a bound.
+        """
+        given = self.given(target, row)
+        in_pool = self.in_pool[target].at(row)
+        if not given:
+            return [in_pool] if in_pool else []
+        if not self._repeats:
+            return [max(given, key=lambda measurement: measurement.information)]
+        return [*given, in_pool] if in_pool and not _is_among(in_pool, given) else given
+
+    def label(self, target: str, row: int) -> Measurement | None:
+        return label_of(self.measurements_of(target, row))
+
+    def require_agreement(self, target: str, row: int, cure: str) -> None:
+        """Raise if two of a row's measurements differ, and neither overrules the other."""
+        if self._repeats:
+            return
+        for first in self.measurements_of(target, row):
+            for other in self.given(target, row):
+                if other.information == first.information and not other.agrees_with(first):
+                    raise ValueError(
+                        f"row {row} is labelled both {first.text} and, in {other.origin}, "
+                        f"{other.text} under {target!r}; {cure}, "
+                        f"or average them with {flag('--repeats')}"
+                    )
+
+    def overruled(self, target: str, row: int) -> list[Measurement]:
+        """Return a row's measurements that have given way to another."""
+        counted = self.measurements_of(target, row)
+        in_pool = self.in_pool[target].at(row)
+        everything = [*self.given(target, row), *([in_pool] if in_pool else [])]
+        return [each for each in everything if not _is_among(each, counted)]
+
+    # All rows
+
     def labels_of(self, target: str) -> Labels:
-        """Return one label for each row that has any. Raise if two batches disagree."""
-        return labels.merge_labels(
-            [batch.labels(target) for batch in self.batches],
-            self.columns[target].labels,
-            self._journal,
-            repeats=self._repeats,
-        )
+        in_pool = self.in_pool[target]
+        rows = self.measured(target)
+        values = np.empty(len(rows))
+        values[rows.searchsorted(in_pool.rows)] = in_pool.values
+        bounds = []
+        # Only the rows that have more than a plain number in the pool need the rules.
+        for row in sorted({*self._entries, *in_pool.bounds}):
+            label = self.label(target, row)
+            if label:
+                values[rows.searchsorted(row)] = label.number
+                bounds += [label.bound] if label.bound else []
+        return Labels(rows, values, bounds)
 
-    def given_labels(self, target: str, rows: Positions) -> Floats:
-        """Return the labels that the batches give these rows, with NaN where there is none."""
-        batches = [batch.labels(target) for batch in self.batches]
-        merged = labels.merge_labels(
-            batches, TargetColumn().labels, Journal(), repeats=self._repeats
-        )
-        by_row = dict(zip(merged.rows.tolist(), merged.values.tolist(), strict=True))
-        return np.array([by_row.get(row, np.nan) for row in rows.tolist()])
-
-    def bounds_of(self, target: str) -> dict[int, str]:
-        """Return the labels that are bounds, by row. A batch's label overrules the pool's bound."""
-        in_batches = _union([batch.labelled_rows(target) for batch in self.batches])
-        in_pool = self.columns[target].bounds
-        overruled = set(in_batches.tolist())
-        bounds = {row: text for row, text in in_pool.items() if row not in overruled}
-        for batch in self.batches:
-            bounds |= batch.bounds.get(target, {})
-        return bounds
+    def n_repeated(self, target: str) -> int:
+        """Count the rows whose label is made from several measurements."""
+        return sum(len(self.measurements_of(target, row)) > 1 for row in self._entries)
 
     # Sets of rows, each sorted.
 
     @property
-    def listed(self) -> Positions:
-        """The rows of all batches, whether or not they have labels yet."""
-        return _union([batch.rows for batch in self.batches])
+    def asked(self) -> Positions:
+        return np.array(sorted(self._entries), dtype=np.int64)
+
+    def with_given_label(self, target: str) -> Positions:
+        rows = [
+            row
+            for row, entry in self._entries.items()
+            if any(said for key, said in entry.items() if key[0] == target)
+        ]
+        return np.array(sorted(rows), dtype=np.int64)
+
+    def measured(self, target: str) -> Positions:
+        """Return the rows that have a number or a bound for a target."""
+        return np.union1d(self.in_pool[target].rows, self.with_given_label(target))
 
     @property
     def with_any_label_in_pool(self) -> Positions:
-        return _union([column.measured_rows for column in self.columns.values()])
+        return reduce(np.union1d, [labels.rows for labels in self.in_pool.values()], NO_ROWS)
 
     @property
     def complete_in_pool(self) -> Positions:
         """The rows for which the pool itself has every target. Full columns are ignored."""
-        partly_filled = [column for column in self.columns.values() if not column.is_full]
-        return _intersection([column.measured_rows for column in partly_filled])
+        return _intersection([each.rows for each in self.in_pool.values() if not each.is_full])
 
     @property
     def complete(self) -> Positions:
-        """The rows that have a label or a bound for every target, or are `complete_in_pool`."""
-        by_target = []
-        for target, column in self.columns.items():
-            in_batches = [batch.labelled_rows(target) for batch in self.batches]
-            by_target.append(_union([column.measured_rows, *in_batches]))
+        """The rows that are measured for every target, or are `complete_in_pool`."""
+        by_target = [self.measured(target) for target in self.in_pool]
         return np.union1d(_intersection(by_target), self.complete_in_pool)
 
     @property
     def excluded(self) -> Positions:
-        """The rows that cannot be labelled. One that has all its labels is never among them."""
+        """The barred rows that still lack a label."""
         return np.setdiff1d(self._barred, self.complete)
 
     @property
     def pending(self) -> Positions:
         """The rows that have gone out, and still lack a label."""
-        return np.setdiff1d(self.listed, np.union1d(self.complete, self._barred))
+        return np.setdiff1d(self.asked, np.union1d(self.complete, self._barred))
 
 
-def _union(sets: Sequence[Positions]) -> Positions:
-    return np.unique(np.concatenate([NO_ROWS, *sets]))
+def _is_among(measurement: Measurement, others: Sequence[Measurement]) -> bool:
+    return any(measurement.agrees_with(other, _SAME_AS_IN_POOL) for other in others)
 
 
 def _intersection(sets: Sequence[Positions]) -> Positions:

@@ -1,13 +1,17 @@
-"""Open a pool's file as a table, and encode that table as features."""
+"""Open a pool as a table, and encode that table as features."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from gpuvol.inputs.recognize import recognize
 from gpuvol.models.features import Features
-from gpuvol.models.fitted import FittedModel
+from gpuvol.models.fitted import FittedModel, has_no_header
 from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.options import CampaignOptions
 from gpuvol.runtime.arrays import NO_ROWS, Mask, Positions
 from gpuvol.runtime.flags import flag
 from gpuvol.runtime.threads import managed_threads
@@ -16,8 +20,9 @@ from gpuvol.selection.constraints import Constraints
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.cells.numbers import DecimalMarks
 from gpuvol.tables.design import Design, build_design
-from gpuvol.tables.encoding.decisions import is_another_outcome
+from gpuvol.tables.encoding.decisions import is_another_outcome, left_out
 from gpuvol.tables.encoding.options import EncodingOptions
+from gpuvol.tables.frames import as_table
 from gpuvol.tables.large_design import large_design
 from gpuvol.tables.reading.formats import read_table
 from gpuvol.tables.reading.large import LargeTable, open_if_large
@@ -40,44 +45,70 @@ def open_table(
     return table
 
 
-def encode_table(
-    table: Table | LargeTable, options: EncodingOptions, journal: Journal, *, on_dask: bool = False
-) -> Design:
-    """Return the table's design. Raise if it has only the intercept."""
-    if isinstance(table, LargeTable):
-        design = large_design(table, options, on_dask=on_dask)
-    else:
-        design = build_design(table, options)
-    journal.note(*design.notes)
+def open_pool(pool: Any, options: CampaignOptions, journal: Journal) -> PoolTable:
+    """Open a file, a frame or a matrix as a table."""
+    reading = options.reading
+    if isinstance(pool, str | os.PathLike):
+        return open_table(Path(pool), reading, journal, on_dask=options.on_dask)
+    if (reading.separator, reading.header, reading.sheet) != (None, None, None):
+        raise ValueError(
+            "sep, header and sheet are for reading a file, and the pool is none; leave them out"
+        )
+    X = recognize(pool, options.backend)
+    has_text = X.kind == "dask frame" and any(dtype.kind not in "fiub" for dtype in X.data.dtypes)
+    if not (X.is_table or has_text):
+        matrix = MatrixTable.of(X)
+        if not _needs_columns(matrix, options):
+            return matrix
+    return replace(as_table(X), spelling=reading.spelling)
+
+
+def _needs_columns(matrix: MatrixTable, options: CampaignOptions) -> bool:
+    """Say whether an option needs a matrix's columns to be read one by one."""
+    features = options.features_of(matrix)
+    roles = (options.id, options.cost, options.group, options.strata)
+    names_a_column = (
+        features.columns is not None
+        or any([features.drop, features.categorical, features.numeric])
+        or any(isinstance(role, str) for role in roles)
+        or any(matrix.find(target) for target in options.targets)
+    )
+    handles_blanks = features.missing != "fill" or options.reading.spelling.blanks
+    return bool(names_a_column or handles_blanks)
+
+
+def require_features(design: Design, source: str) -> None:
+    """Refuse a file that gives only the intercept, as it has probably been misread."""
     if len(design.names) == 1:
         raise ValueError(
-            f"{table.source} has no usable feature columns; name some with {flag('--columns')}, "
+            f"{source} has no usable feature columns; name some with {flag('--columns')}, "
             f"or the separator with {flag('--sep')}"
         )
-    return design
 
 
 @dataclass(frozen=True)
 class EncodedPool:
     """A pool's design and features, and the way between its rows and their lines."""
 
+    table: PoolTable
     design: Design
     features: Features
     kept_rows: Positions | None  # the row of each line, or None if no row was dropped
     options: EncodingOptions
 
-    def still_suits(self, table: PoolTable, options: EncodingOptions) -> bool:
+    def still_suits(self, options: EncodingOptions) -> bool:
         """Return whether encoding again, with other targets or labels, would change nothing."""
-        columns_then = self.options.candidate_columns(table)
-        if options.candidate_columns(table) != columns_then:
+        columns_then = self.options.candidate_columns(self.table)
+        if options.candidate_columns(self.table) != columns_then:
             return False
-        outcomes_then = self._other_outcomes(table, self.options.labelled)
-        return self._other_outcomes(table, options.labelled) == outcomes_then
+        outcomes_then = self._other_outcomes(self.options.labelled)
+        return self._other_outcomes(options.labelled) == outcomes_then
 
-    def _other_outcomes(self, table: PoolTable, labelled: Positions) -> set[str]:
+    def _other_outcomes(self, labelled: Positions) -> set[str]:
         """Return the columns that seem to be measured along with the labels of these rows."""
         if not (self.design._n_blanks and labelled.size):
             return set()
+        table = self.table
         rows = table.take(labelled)
         outcomes = set()
         for name, n_blanks in self.design._n_blanks.items():
@@ -86,8 +117,11 @@ class EncodedPool:
                 outcomes.add(name)
         return outcomes
 
-    def dropped_rows(self, n_rows: int) -> Positions:
-        return NO_ROWS if self.kept_rows is None else np.delete(np.arange(n_rows), self.kept_rows)
+    @property
+    def dropped_rows(self) -> Positions:
+        if self.kept_rows is None:
+            return NO_ROWS
+        return np.delete(np.arange(self.table.n_rows), self.kept_rows)
 
     def on_lines(self, constraints: Constraints) -> Constraints:
         return constraints if self.kept_rows is None else constraints.take(self.kept_rows)
@@ -106,19 +140,34 @@ class EncodedPool:
 
 
 def encode_pool(
-    table: PoolTable, options: EncodingOptions, journal: Journal, backend: str, on_dask: bool
+    table: PoolTable,
+    options: EncodingOptions,
+    journal: Journal,
+    backend: str,
+    *,
+    method: str = "auto",
+    on_dask: bool = False,
 ) -> EncodedPool:
     """Encode a table column by column, or standardize a matrix where it lies."""
+    kept_rows = None
     if isinstance(table, MatrixTable):
         with managed_threads():
             features = Features.from_matrix(table.pool, table.names)
-        journal.routine(*features.design.notes)
-        if len(features.design.names) == 1:
-            raise ValueError("every column of the matrix is constant; give one whose rows differ")
-        return EncodedPool(features.design, features, None, options)
-    design = encode_table(table, options, journal, on_dask=on_dask)
-    kept_rows = None if design.X.shape[0] == table.n_rows else design.rows
-    return EncodedPool(design, Features.from_design(design, backend), kept_rows, options)
+        design = features.design
+        is_named = not has_no_header(table.names)
+        journal.note(*(left_out(design.notes) if is_named else ()))
+        journal.routine(*design.notes)
+    else:
+        if isinstance(table, LargeTable):
+            design = large_design(table, options, on_dask=on_dask)
+        else:
+            design = build_design(table, options)
+        journal.note(*design.notes)
+        features = Features.from_design(design, backend, method)
+        kept_rows = None if design.X.shape[0] == table.n_rows else design.rows
+    if len(design.names) == 1:
+        journal.note("no feature varies from row to row, so a model can only be the labels' mean")
+    return EncodedPool(table, design, features, kept_rows, options)
 
 
 def open_table_for(

@@ -5,20 +5,33 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from gpuvol.inputs.recognize import recognize
 from gpuvol.models.model import Model
 from gpuvol.models.predictions import count_negatives, pool_responses
 from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.labelling import Labelling
+from gpuvol.rounds.options import name_list
 from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.design import Design, apply_design
+from gpuvol.tables.label_files.measurements import as_cells
 from gpuvol.tables.label_files.outgoing import ROW, typed_cells
 from gpuvol.tables.reading.large import LargeTable
 from gpuvol.tables.reading.matrices import PoolTable
-from gpuvol.tables.table import Cells, Table, as_text, is_numeric, name_key, unique_names
+from gpuvol.tables.table import (
+    Cells,
+    Header,
+    Table,
+    as_text,
+    is_numeric,
+    is_text,
+    name_key,
+    unique_names,
+)
 from gpuvol.tables.writing import table_files
 
 
@@ -33,8 +46,14 @@ class PredictionTable:
         coverage: float | None,
         columns_to_copy: Sequence[str],
         typed: bool,
+        labelling: Labelling | None,
     ) -> None:
-        """With `coverage` there are intervals. With `typed`, copies are not all made text."""
+        """With `coverage` there are intervals. With `typed`, copies are not all made text.
+
+        With a `labelling`, the ids are copied too, and a target's copy has all of its labels.
+        """
+        self._ledger = labelling.ledger if labelling else None
+        self._id_column = labelling.ids.column if labelling and labelling.ids else None
         self._pool = pool
         self._targets = targets
         self._coverage = coverage
@@ -42,8 +61,9 @@ class PredictionTable:
         self.names = unique_names([ROW, *self._value_names()])
         self.copied = {}  # the pool's name for each copy, by its name here
         taken = {name_key(name) for name in self.names}
-        for column in columns_to_copy:
-            name = pool.require(column)
+        labelled = Header(tuple(targets) if labelling else (), "the targets")
+        for column in [*name_list(self._id_column), *columns_to_copy]:
+            name = pool.find(column) or labelled.find(column) or pool.require(column)
             self.copied[f"pool.{name}" if name_key(name) in taken else name] = name
         self.n_negatives = [0] * len(targets)  # counted as the parts are made
 
@@ -59,7 +79,7 @@ class PredictionTable:
     def is_earlier_result(self, path: Path) -> bool:
         """Return whether a file may be overwritten: it has just these columns, none for labels."""
         copied = set(self.copied.values())
-        target_columns = {self._pool.find(target) for target in self._targets}
+        target_columns = {self._pool.find(target) or target for target in self._targets}
         if len(self._targets) > 1 or copied & target_columns:
             return False
         header = ",".join([*self.names, *self.copied])
@@ -104,8 +124,22 @@ class PredictionTable:
         return np.hstack([predictions, model.interval_from(responses, self._coverage)])
 
     def _copy(self, piece: Table, name: str) -> Cells:
+        """Return a column of the pool, with any labels from files put in."""
+        cells = self._own_cells(piece, name) if piece.find(name) else pa.nulls(piece.n_rows)
+        if self._ledger is None or name not in self._targets:
+            return cells
+        rows = self._ledger.with_given_label(name)
+        if not rows.size:
+            return cells
+        labels = [self._ledger.label(name, row) for row in rows.tolist()]
+        given = as_cells(labels, typed=self._typed and is_numeric(cells.type))
+        places = pc.index_in(piece.start + np.arange(piece.n_rows), pa.array(rows))
+        own = as_text(cells) if is_text(given) else cells
+        return pc.coalesce(given.take(places), own.cast(given.type, safe=False))
+
+    def _own_cells(self, piece: Table, name: str) -> Cells:
         """Return a column of the pool, in a type that is the same for all parts."""
-        if not self._typed:
+        if not self._typed or name == self._id_column:
             return as_text(piece[name])
         if not isinstance(self._pool, LargeTable):
             return typed_cells(Columns(piece), name)

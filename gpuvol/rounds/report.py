@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.models.assessment import Assessment
-from gpuvol.models.fitted import Findings, FittedModel, FittedTarget
-from gpuvol.models.fitting import TrainingSet
+from gpuvol.models.fitted import Claims, Findings, FittedModel, FittedTarget
 from gpuvol.models.model_file import finite_or_none
 from gpuvol.models.targets import TargetFit
 from gpuvol.rounds.text import aligned, three_digits
@@ -21,40 +19,41 @@ _MAIN_FEATURES = 10  # A short report shares so many among its targets,
 _MIN_FEATURES_PER_TARGET = 3  # but gives each at least these.
 
 
-def findings_of(
-    fit: TargetFit, assessment: Assessment, rows: Positions, *, is_only_target: bool
-) -> Findings:
-    """Return an assessment as plain values, with all warnings. `rows` are those of the labels."""
+def findings_of(fit: TargetFit, rows: Positions, log_flag: str) -> Findings:
+    """Run the checks, and return them as plain values with all warnings. `rows` have the labels."""
+    checks = fit.assessment
     labels = fit.training.labels
-    log_flag = flag("--log" if is_only_target else f"--log-target {fit.target.name!r}")
-    mistyped = []
-    warnings = []
-    for index, expected in assessment.mistyped.items():
-        row = int(rows[index])
-        label = float(labels[index])
-        mistyped.append({"row": row, "label": label, "expected": expected})
-        warnings.append(
-            f"the label of row {row}, {label:g}, looks mistyped: "
-            f"the others suggest about {three_digits(expected)}. It was used as it is"
-        )
     return Findings(
-        rank=int(assessment.rank),
-        better_than_mean=assessment.beats_mean,
-        rough=assessment.is_rough,
-        forecast=[{"n_labels": size, "rmse": rmse} for size, rmse in assessment.forecast.items()],
-        mistyped=mistyped,
-        warnings=[*warnings, *fit.cautions, *_weaknesses(assessment, fit.training, log_flag)],
+        rank=int(fit.rank),
+        better_than_mean=checks.beats_mean,
+        rough=checks.is_rough,
+        forecast=[{"n_labels": size, "rmse": rmse} for size, rmse in checks.forecast.items()],
+        mistyped=[
+            {"row": int(rows[index]), "label": float(labels[index]), "expected": expected}
+            for index, expected in checks.mistyped.items()
+        ],
+        warnings=[*warnings_on_mistyped(fit, rows), *fit.cautions, *_weaknesses(fit, log_flag)],
     )
 
 
-def _weaknesses(checks: Assessment, training: TrainingSet, log_flag: str) -> Iterator[str]:
+def warnings_on_mistyped(fit: TargetFit, rows: Positions) -> list[str]:
+    return [
+        f"the label of row {rows[index]}, {fit.training.labels[index]:g}, looks mistyped: "
+        f"the others suggest about {three_digits(expected)}. It was used as it is"
+        for index, expected in fit.assessment.mistyped.items()
+    ]
+
+
+def _weaknesses(fit: TargetFit, log_flag: str) -> Iterator[str]:
     """Say where the model is weak. More labels are advised only where they would help."""
+    checks = fit.assessment
+    training = fit.training
     cure = "; label more" if checks.more_would_help else ""
-    if checks.misses_directions:
+    if fit.misses_directions:
         # Refining may pass over a rare category again, and an exact draw never does.
         advice = f"label more, without {flag('--refine')}"
         yield f"the labelled rows do not determine every coefficient; {advice}"
-    if np.isnan(checks.model.rmse):
+    if np.isnan(fit.claims.rmse):
         subject = "labels that are all equal say"
         if training.n_units == 1:
             subject = "one group says" if training.has_groups else "one label says"
@@ -70,24 +69,24 @@ def _weaknesses(checks: Assessment, training: TrainingSet, log_flag: str) -> Ite
         gain = checks.nonlinear_gain
         yield f"on held-out labels, {flag('--nonlinear')} has {gain:.0%} less error; try it"
     if checks.other_scale_gain:
-        other = f"a fit without {log_flag}" if checks.model.log else log_flag
+        other = f"a fit without {log_flag}" if fit.model.log else log_flag
         yield f"on held-out labels, {other} has {checks.other_scale_gain:.0%} less error; try it"
 
 
 def verdict(target: FittedTarget) -> list[str]:
     """Return the lines that say what was fitted, and how good it is."""
-    model = target.model
+    claims = target.claims
     lines = [_what_was_fitted(target)]
-    if np.isfinite(model.rmse):
+    if np.isfinite(claims.rmse):
         lines.append(
-            f"estimated error on the pool: RMSE {three_digits(model.rmse)}, R² {model.r2:.2f}"
+            f"estimated error on the pool: RMSE {three_digits(claims.rmse)}, R² {claims.r2:.2f}"
         )
-    if np.isfinite(target.pool_mean_std):
-        lines.append(_describe_mean(target))
+    if np.isfinite(claims.pool_mean_std):
+        lines.append(_describe_mean(claims))
     findings = target.findings
     if findings is None:
         return [*lines, "it was stored without its forecast and its checks; fit it again for those"]
-    if findings["forecast"] and model.rmse > 0:
+    if findings["forecast"] and claims.rmse > 0:
         title = f"forecast without {flag('--lam')}" if target.lam_was_given else "forecast"
         steps = [
             f"{three_digits(step['rmse'])} with {step['n_labels']:,} labels"
@@ -98,16 +97,16 @@ def verdict(target: FittedTarget) -> list[str]:
     return lines + [f"warning: {warning}" for warning in findings["warnings"]]
 
 
-def _mean_interval(target: FittedTarget) -> tuple[float, float]:
-    reach = _DEVIATIONS_FOR_90 * target.pool_mean_std
-    return target.pool_mean - reach, target.pool_mean + reach
+def _mean_interval(claims: Claims) -> tuple[float, float]:
+    reach = _DEVIATIONS_FOR_90 * claims.pool_mean_std
+    return claims.pool_mean - reach, claims.pool_mean + reach
 
 
-def _describe_mean(target: FittedTarget) -> str:
+def _describe_mean(claims: Claims) -> str:
     """Give the pool's mean and its interval, with two digits of their uncertainty."""
-    resolution = max(target.pool_mean_std, 1e-9 * abs(target.pool_mean)) or 1.0
+    resolution = max(claims.pool_mean_std, 1e-9 * abs(claims.pool_mean)) or 1.0
     decimals = 1 - floor(log10(resolution))
-    values = (target.pool_mean, *_mean_interval(target))
+    values = (claims.pool_mean, *_mean_interval(claims))
     mean, low, high = (f"{round(value, decimals):,.12g}" for value in values)
     return f"mean over the pool: {mean}, and with 90% confidence from {low} to {high}"
 
@@ -156,11 +155,11 @@ def as_json(fitted: FittedModel, target: FittedTarget) -> dict[str, Any]:
         "coefficients": dict(zip(fitted.design.names[1:], slopes, strict=True)),
         "n_labels": target.n_labels,
         "lam": finite_or_none(model.lam),
-        "rmse": finite_or_none(model.rmse),
-        "r2": finite_or_none(model.r2),
-        "pool_mean": finite_or_none(target.pool_mean),
-        "pool_mean_std": finite_or_none(target.pool_mean_std),
-        "pool_mean_interval": [finite_or_none(end) for end in _mean_interval(target)],
+        "rmse": finite_or_none(target.claims.rmse),
+        "r2": finite_or_none(target.claims.r2),
+        "pool_mean": finite_or_none(target.claims.pool_mean),
+        "pool_mean_std": finite_or_none(target.claims.pool_mean_std),
+        "pool_mean_interval": [finite_or_none(end) for end in _mean_interval(target.claims)],
         **(target.findings or {}),
     }
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from gpuvol.runtime.arrays import Mask
+from gpuvol.runtime.arrays import Mask, Positions
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.label_files import outgoing
-from gpuvol.tables.label_files.returned import read_listed_rows
+from gpuvol.tables.label_files.ids import Ids
+from gpuvol.tables.label_files.returned import listed_rows
 from gpuvol.tables.reading.matrices import PoolTable
 from gpuvol.tables.table import Cells, Header, Table, as_text, name_key
 
@@ -17,13 +18,14 @@ _INDEX_NAMES = ("c1", "Unnamed: 0")  # what an index that pandas wrote is called
 
 def distinct_targets(pool: Header, names: Sequence[str]) -> dict[str, str]:
     """Map each target, as the pool spells it, to the user's spelling. Repeats are dropped."""
-    by_key = {name_key(pool.find(name) or name): name for name in names}
+    by_key = {pool.find(name) or name_key(name): name for name in names}
     return {pool.find(name) or name: name for name in by_key.values()}
 
 
-def targets_in(file: Table, pool: PoolTable) -> list[str]:
+def targets_in(file: Table, pool: PoolTable, ids: Ids | None) -> list[str]:
     """Return the columns of a label file that hold labels, or are there to be filled with them."""
-    targets = _filled_in(file, pool)
+    rows, _, _ = listed_rows(file, ids)
+    targets = _filled_in(file, rows, pool)
     columns = Columns(file)
     for name in _added_columns(file, pool):
         # Somebody may have added a column of comments after ours.
@@ -36,7 +38,7 @@ def _added_columns(file: Table, pool: Header) -> list[str]:
     """Return the columns of a label file that are neither the pool's nor our own."""
     # A label file from version 1 has the names that it read, which `pool.earlier` keeps.
     pool_names = [*pool.names, *(pool.earlier.names if pool.earlier else ())]
-    sent = [outgoing.ROW, outgoing.COST, outgoing.GROUP]
+    sent = [outgoing.ROW, *outgoing.MARKERS]
     sent += [outgoing.outgoing_name(pool, name) for name in pool_names]
     known = {file.find(name) for name in sent}
     if file.names[0] in _INDEX_NAMES:
@@ -44,9 +46,8 @@ def _added_columns(file: Table, pool: Header) -> list[str]:
     return [name for name in file.names if name not in known]
 
 
-def _filled_in(file: Table, pool: PoolTable) -> list[str]:
+def _filled_in(file: Table, rows: Positions, pool: PoolTable) -> list[str]:
     """Return the pool's columns in which most of the file's numbers are where the pool has none."""
-    rows = read_listed_rows(file)
     if not rows.size or rows.min() < 0 or rows.max() >= pool.n_rows:
         return []  # Matching the file to the pool will say what is wrong.
     sent = pool.take(rows)
