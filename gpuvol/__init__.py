@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gpuvol.api.design import design_matrix
-    from gpuvol.api.estimator import VolumeRegressor, load_model
+    from gpuvol.api.estimator import VolumeRegressor
     from gpuvol.api.least_squares import fit_subset, subset_pinv
     from gpuvol.api.leverage import (
         lam_for_dimension,
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         leverage_scores,
         leveraged_volume_sample,
     )
+    from gpuvol.api.load_model import load_model
     from gpuvol.api.refined import refined_sample
     from gpuvol.api.sampler import VolumeSampler, volume_sample
     from gpuvol.api.scores import design_scores
@@ -55,7 +56,7 @@ _MODULE_OF_NAME = {
     "leverage_sample": "leverage",
     "leverage_scores": "leverage",
     "leveraged_volume_sample": "leverage",
-    "load_model": "estimator",
+    "load_model": "load_model",
     "refined_sample": "refined",
     "subset_pinv": "least_squares",
     "volume_sample": "sampler",

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from gpuvol.inputs.recognize import recognize
+from gpuvol.rounds.options import name_list
 from gpuvol.runtime.flags import errors_for_python, for_python
 from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.tables.design import Design, build_design
@@ -75,12 +76,3 @@ def design_matrix(
     with errors_for_python(_OWN_OPTIONS):
         design = build_design(as_table(recognize(table)), options)
     return replace(design, notes=tuple(for_python(note, _OWN_OPTIONS) for note in design.notes))
-
-
-def name_list(names: Any) -> list[str]:
-    """Return no name, one name or several as a list."""
-    if names is None:
-        return []
-    if isinstance(names, str | int):
-        return [str(names)]
-    return list(names)

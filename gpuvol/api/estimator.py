@@ -7,7 +7,6 @@ stored pickles, and so cannot be renamed.
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from math import ceil
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,38 +17,33 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gpuvol import old_formats, stored
-from gpuvol.api.labels import LabelSource, target_names_of
-from gpuvol.api.new_rows import NewRows, is_table_file
+from gpuvol.api.attributes import coefficients, per_target
+from gpuvol.api.labels import LabelSource, labels_by_name
+from gpuvol.api.new_labels import choose_new_rows
+from gpuvol.api.new_rows import NewRows, is_table_file, warnings_on
 from gpuvol.api.summary import Summary
 from gpuvol.inputs import checks
-from gpuvol.inputs.indexes import index_of, warnings_on_order
+from gpuvol.inputs.indexes import index_of, require_pool_order, require_positions
 from gpuvol.inputs.problems import warn_caller
 from gpuvol.inputs.recognize import Input, deliver_predictions, recognize
 from gpuvol.models import model_file, records
-from gpuvol.models.assessment import assess
-from gpuvol.models.features import Features
 from gpuvol.models.fitted import FittedModel
-from gpuvol.models.gaussian_process import MAX_NONLINEAR_LABELS
 from gpuvol.models.model import Model, ModelOptions, Responses
-from gpuvol.models.predictions import count_negatives, warnings_on_negatives
-from gpuvol.models.targets import Context, fit_target, logged_targets, require_positive
-from gpuvol.protocol import Pool
-from gpuvol.rounds.report import findings_of
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.models.targets import Context
+from gpuvol.rounds.fit import PoolFit, fit_pool
+from gpuvol.rounds.journal import Journal
+from gpuvol.rounds.pool import encode_pool
+from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.flags import errors_for_python, for_python
 from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
 from gpuvol.runtime.rollback import unchanged_on_error
 from gpuvol.runtime.threads import managed_threads
-from gpuvol.selection.choose import Choice, choose
-from gpuvol.selection.constraints import Constraints, constraints_from
-from gpuvol.tables.design import build_design
-from gpuvol.tables.encoding.decisions import left_out
+from gpuvol.selection.constraints import constraints_from
 from gpuvol.tables.encoding.options import EncodingOptions
 from gpuvol.tables.frames import as_table
-from gpuvol.tables.table import default_names, is_default_name, unique_names
+from gpuvol.tables.reading.matrices import MatrixTable
+from gpuvol.tables.reading.options import ReadOptions
 from gpuvol.tables.writing.files import check_output
-
-_LABELS_PER_COLUMN = 10  # By then a linear fit's error is within about 5% of its limit.
 
 
 class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: ignore[misc]
@@ -178,149 +172,53 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         """
         if y is None:
             raise ValueError("VolumeRegressor requires y to be passed, but the target y is None")
-        n_labels = 0 if self.n_labels is None else checks.count(self.n_labels, "n_labels")
-        self._model_options.check(n_labels)
+        options = ModelOptions(lam=self.lam, nonlinear=self.nonlinear)
+        options.check(0 if self.n_labels is None else checks.count(self.n_labels, "n_labels"))
         index = index_of(X)
-        warn_caller(warnings_on_order(index, y=y, costs=costs, groups=groups, strata=strata))
-        with unchanged_on_error(self):
+        require_positions(index, labelled=labelled, exclude=exclude)
+        require_pool_order(index, costs=costs, groups=groups, strata=strata)
+        journal = Journal()
+        with unchanged_on_error(self), errors_for_python():
             pool = self._validated(recognize(X, self.backend, self.method), reset=True)
-            rng = checks.generator(self.random_state, "random_state")
-            features = self._encode(pool, labelled)
-
-            n_rows = features.pool.n_rows
-            source = LabelSource(y, n_rows, labelled, index, no_new_labels=self.n_labels == 0)
+            table = as_table(pool) if pool.is_table else MatrixTable.of(pool)
+            source = LabelSource(y, table.n_rows, labelled, index, no_new_labels=self.n_labels == 0)
             known, excluded = checks.labelled_and_excluded(
-                n_rows, source.labelled_rows, exclude, "labelled"
+                table.n_rows, source.labelled_rows, exclude, "labelled"
             )
-            constraints = constraints_from(n_rows, costs, budget, groups, strata, at_least)
-            choice = self._choose(features, known, excluded, constraints, rng)
-            warn_caller(choice.warnings)
+            encoding = EncodingOptions(labelled=known)
+            encoded = encode_pool(table, encoding, journal, self.backend, method=self.method)
+            constraints = constraints_from(table.n_rows, costs, budget, groups, strata, at_least)
+            choice = choose_new_rows(self, encoded.features, known, excluded, constraints)
+            warn_caller([*journal.warnings(), *choice.warnings])
 
             rows = np.union1d(known, choice.rows)
-            self._model_options.check(len(rows))
+            options.check(len(rows))
             # This may run the caller's code, with its own threads.
-            with source.labels_of(rows) as labels:
-                names = target_names_of(y, labels)
+            with source.labels_of(rows) as labels, errors_for_python():
                 context = Context(groups=constraints.groups, costs=constraints.costs)
-                self._fit_labels(pool, features, rows, labels, names, context)
+                by_name = labels_by_name(y, rows, labels)
+                fit = fit_pool(encoded, by_name, options, self.log_target, context, journal)
+                warn_caller([for_python(text) for text in fit.cautions(with_mistyped=False)])
+
+        self._frame_names = pool.names  # None if X had no column names
+        self._by_name = False  # As in scikit-learn, new rows must have the same columns in order.
+        self._publish(fit.model, journal.notes, multi_output=labels.ndim > 1)
+        # The checks take several fits, so `summary` runs them when asked.
+        self._unchecked: PoolFit | None = replace(fit, model=self._fitted)
+        self.rows_ = fit.all_rows
         return self
 
-    @property
-    def _model_options(self) -> ModelOptions:
-        return ModelOptions(lam=self.lam, nonlinear=self.nonlinear)
-
-    def _encode(self, X: Input, labelled: Any) -> Features:
-        """Return a matrix standardized, or a table encoded column by column."""
-        with managed_threads(), errors_for_python():
-            if X.is_table:
-                table = as_table(X)
-                known = NO_ROWS
-                if labelled is not None:
-                    known = np.unique(checks.row_list(labelled, table.n_rows, "labelled"))
-                design = build_design(table, EncodingOptions(labelled=known))
-                features = Features.from_design(design, self.backend, self.method)
-            else:
-                features = Features.from_matrix(X.pool, unique_names(X.names or ()))
-        if X.names:
-            warn_caller([for_python(note) for note in left_out(features.design.notes)])
-        return features
-
-    def _choose(
+    def _adopt(
         self,
-        features: Features,
-        known: Positions,
-        excluded: Positions,
-        constraints: Constraints,
-        rng: np.random.Generator,
-    ) -> Choice:
-        """Choose the new rows to label, of which there may be none."""
-        unavailable = np.append(known, excluded)
-        constraints.check(unavailable)
-        n_new = self._count_new_labels(features.pool, len(known), len(excluded))
-        # Under constraints, the number of new rows is known only once they are chosen.
-        self._model_options.check(len(known) if constraints else len(known) + n_new)
-        if not n_new:
-            return Choice(rows=NO_ROWS, lam=0.0, rank=None, warnings=[])
-        with managed_threads():
-            return choose(
-                features,
-                self._size_under(constraints, n_new, unavailable),
-                labelled=known,
-                excluded=excluded,
-                lam=self.lam,
-                refine=self.refine,
-                constraints=constraints,
-                method=self.method,
-                rng=rng,
-            )
-
-    def _count_new_labels(self, pool: Pool, n_known: int, n_excluded: int) -> int:
-        """Return `n_labels` or its default, but no more than the rows that are left."""
-        n_asked = self.n_labels
-        if n_asked is None:
-            n_asked = _LABELS_PER_COLUMN * pool.n_columns
-            if self.nonlinear:
-                n_asked = min(n_asked, max(MAX_NONLINEAR_LABELS - n_known, 0))
-        n_new = min(checks.count(n_asked, "n_labels"), pool.n_rows - n_known - n_excluded)
-        if not (n_new or n_known):
-            cure = "exclude fewer rows" if n_asked else "n_labels must be at least 1, not 0"
-            raise ValueError(f"no row would have a label: {cure}, or pass labelled=")
-        return n_new
-
-    def _size_under(
-        self, constraints: Constraints, n_new: int, unavailable: Positions
-    ) -> int | None:
-        """Return the size to choose, in groups if there are any. None leaves it to the budget."""
-        if constraints.costs is not None and self.n_labels is None:
-            return None
-        if constraints.groups is None:
-            return n_new
-        _, group_sizes = np.unique(np.delete(constraints.groups, unavailable), return_counts=True)
-        n_groups = self.n_labels or ceil(n_new / group_sizes.mean())
-        return min(n_groups, len(group_sizes))
-
-    def _fit_labels(
-        self,
-        X: Input,
-        features: Features,
-        rows: Positions,
-        labels: Floats,
-        names: list[str],
-        context: Context,
+        fitted: FittedModel,
+        notes: Sequence[str],
+        pool_file: tuple[Path, ReadOptions] | None = None,
     ) -> None:
-        """Fit each target on the rows that have it, and set the fitted attributes."""
-        columns = labels.reshape(len(rows), -1).T
-        with errors_for_python():
-            are_logged = logged_targets(self.log_target, names)
-            for name, column, is_logged in zip(names, columns, are_logged, strict=True):
-                if is_logged:
-                    require_positive(column, rows, name, names)
+        """Become a model that was fitted elsewhere. Such a one finds its columns by name.
 
-        targets = []
-        notes = list(features.design.notes)
-        self._unchecked = []  # The checks take several fits, so `summary` runs them when asked.
-        for name, column, is_logged in zip(names, columns, are_logged, strict=True):
-            has_label = ~np.isnan(column)
-            options = replace(self._model_options, log=is_logged)
-            with managed_threads():
-                fit = fit_target(
-                    name, features, rows[has_label], column[has_label], options, context
-                )
-            prefix = f"{name}: " if len(names) > 1 else ""
-            warn_caller([prefix + caution for caution in fit.cautions])
-            targets.append(fit.target)
-            notes += fit.notes
-            self._unchecked.append((fit, rows[has_label]))
-
-        pool_columns = unique_names(X.names or default_names(self.n_features_in_))
-        fitted = FittedModel(targets, features.design, (), pool_columns, features.spreads)
-        self._frame_names = X.names  # None if X had no column names
-        self._by_name = False  # As in scikit-learn, new rows must have the same columns in order.
-        self._publish(fitted, notes, multi_output=labels.ndim > 1)
-        self.rows_ = rows[~np.isnan(columns).all(axis=0)]
-
-    def _adopt(self, fitted: FittedModel, notes: Sequence[str]) -> None:
-        """Become a model that was fitted elsewhere. Such a one finds its columns by name."""
+        `pool_file` says how a study read its pool, so that the same file is read alike.
+        """
+        self._pool_file = pool_file
         self._frame_names = None
         self._by_name = True
         self.n_features_in_: int = len(fitted.input_columns)
@@ -328,34 +226,22 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
 
     def _publish(self, fitted: FittedModel, notes: Sequence[str], *, multi_output: bool) -> None:
         """Keep the model, and set the public attributes, with coefficients in original units."""
-
-        def by_target(values: list[Any]) -> Any:
-            return np.array(values).T if multi_output else values[0]
-
         design = replace(fitted.design, X=None, _rows=None)  # The pool's data is not kept.
-        models = fitted.models
+        claims = [target.claims for target in fitted.targets]
         self._fitted = replace(fitted, design=design)
         self._multi_output = multi_output
-        self.notes_ = tuple(str(for_python(note)) for note in dict.fromkeys(notes))
-        self.rmse_ = by_target([model.rmse for model in models])
-        self.r2_ = by_target([model.r2 for model in models])
-        self.pool_mean_ = by_target([target.pool_mean for target in fitted.targets])
-        self.pool_mean_std_ = by_target([target.pool_mean_std for target in fitted.targets])
+        self.notes_ = tuple(str(for_python(note)) for note in notes)
+        self.rmse_ = per_target([each.rmse for each in claims], multi_output)
+        self.r2_ = per_target([each.r2 for each in claims], multi_output)
+        self.pool_mean_ = per_target([each.pool_mean for each in claims], multi_output)
+        self.pool_mean_std_ = per_target([each.pool_mean_std for each in claims], multi_output)
         self.lam_ = self.lam
         if self.lam is None:
             # Each target has its own λ, and the attribute is one number.
-            self.lam_ = float(np.median([model.lam for model in models]))
-
-        coef = design.original_units(by_target([model.coef for model in models]))
-        self.intercept_, *slopes = coef
-        slope_of = dict(zip(design.names[1:], slopes, strict=True))
-        self.feature_names_ = design.names[1:]
-        is_matrix = self._frame_names is None and all(map(is_default_name, fitted.input_columns))
-        if is_matrix and set(slope_of) <= set(fitted.input_columns):
-            # A matrix's constant columns are listed too, with slope 0.
-            self.feature_names_ = list(fitted.input_columns)
-        zero = np.zeros_like(self.intercept_)
-        self.coef_: Floats = np.array([slope_of.get(name, zero) for name in self.feature_names_]).T
+            self.lam_ = float(np.median([model.lam for model in fitted.models]))
+        self.intercept_, self.coef_, self.feature_names_ = coefficients(
+            fitted, multi_output=multi_output, has_names=self._frame_names is not None
+        )
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the label of each row.
@@ -448,6 +334,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         >>> round(gpuvol.VolumeRegressor(5).fit(X, X @ [2, -1]).score(X, X @ [2, -1]), 6)
         1.0
         """
+        require_pool_order(index_of(X), y=y, sample_weight=sample_weight)
         weights = None if sample_weight is None else checks.on_host(sample_weight)
         predictions = checks.on_host(self.predict(X))
         return float(r2_score(checks.on_host(y), predictions, sample_weight=weights))
@@ -468,7 +355,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         device = None
         with managed_threads(), errors_for_python():
             if self._by_name and is_table_file(X):
-                predicted = new_rows.in_file(X)
+                predicted = new_rows.in_file(X, vars(self).get("_pool_file"))
             elif self._by_name:
                 rows = recognize(X)
                 device = rows.device
@@ -478,14 +365,8 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
                 device = rows.device
                 predicted = new_rows.by_position(rows, fitted.pool_columns)
 
-        by_target = list(zip(fitted.models, predicted.responses, strict=True))
-        warnings: list[str] = [for_python(note) for note in predicted.notes]
-        for model, responses in by_target:
-            predictions = model.prediction_from(responses.mean)
-            _require_finite(predictions)
-            warnings += warnings_on_negatives(model, count_negatives(model, predictions))
-        warn_caller(warnings)
-        return by_target, device
+        warn_caller(warnings_on(fitted, predicted))
+        return list(zip(fitted.models, predicted.responses, strict=True)), device
 
     def _require_uncertainty(self) -> None:
         if not all(model.has_uncertainty for model in self._fitted.models):
@@ -521,14 +402,8 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         check_is_fitted(self)
         unchecked = vars(self).get("_unchecked")
         if unchecked:
-            targets = []
-            for fit, rows in unchecked:
-                with managed_threads():
-                    assessment = assess(fit.training, fit.result)
-                findings = findings_of(fit, assessment, rows, is_only_target=len(unchecked) == 1)
-                targets.append(fit.target._replace(findings=findings))
-            self._fitted = replace(self._fitted, targets=targets)
-            self._unchecked = []
+            self._fitted = unchecked.checked_model()
+            self._unchecked = None
         return Summary(self._fitted)
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
@@ -585,6 +460,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"format_version": stored.VERSION}
         state.pop("_unchecked", None)  # It holds a sample of the pool.
+        state.pop("_pool_file", None)
         if "_fitted" in state:
             state["_fitted"] = records.fitted_to_record(self._fitted)
         return state
@@ -601,44 +477,3 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         tags.input_tags.allow_nan = True
         tags.input_tags.sparse = True
         return tags
-
-
-def load_model(path: str | os.PathLike[str]) -> VolumeRegressor:
-    """Read a model that `VolumeRegressor.save` or ``gpuvol fit --save`` wrote, in any release.
-
-    Parameters
-    ----------
-    path : str or path
-        The model's JSON file. It holds only data, so reading it runs no code.
-
-    Returns
-    -------
-    VolumeRegressor
-        Fitted, but without `rows_`. It finds its columns by name, as `gpuvol predict` does.
-
-    Examples
-    --------
-    >>> import gpuvol, numpy as np, tempfile
-    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     gpuvol.VolumeRegressor(5).fit(X, X @ [2, -1]).save(f"{folder}/model.json")
-    ...     model = gpuvol.load_model(f"{folder}/model.json")
-    >>> model.predict([[1, 1]]).round(6)
-    array([1.])
-    """
-    fitted = model_file.read_model(Path(path))
-    first = fitted.targets[0]
-    logged = [target.name for target in fitted.targets if target.model.log]
-    estimator = VolumeRegressor(
-        lam=first.model.lam if first.lam_was_given else None,
-        nonlinear=any(model.process for model in fitted.models),
-        log_target=logged if 0 < len(logged) < len(fitted.targets) else bool(logged),
-    )
-    estimator._adopt(fitted, notes=())
-    return estimator
-
-
-def _require_finite(predictions: Floats) -> None:
-    faulty_rows = np.flatnonzero(~np.isfinite(predictions))
-    if faulty_rows.size:
-        raise ValueError(f"X has infinity in row {faulty_rows[0]}; give finite numbers, or NaN")

@@ -8,8 +8,9 @@ import numpy as np
 from sklearn.utils.validation import check_array
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.indexes import warnings_on_order
+from gpuvol.inputs.indexes import index_of, require_order_of, require_pool_order
 from gpuvol.inputs.problems import warn_caller
+from gpuvol.rounds.ledger import Labels
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.tables.table import unique_names
 
@@ -36,10 +37,11 @@ class LabelSource:
             return
 
         follows_pool = self._y.shape[:1] == (n_rows,)
+        require_pool_order(index, y=y)
         follows_labelled = no_new_labels and self._y.shape[:1] == self.labelled_rows.shape
         if follows_labelled:
             if not follows_pool:
-                self._warn_of_order(y, self.labelled_rows)
+                require_order_of(self.labelled_rows, index, y, "y", index_of(labelled))
             distinct, self._row_of_measurement = np.unique(self.labelled_rows, return_inverse=True)
             if follows_pool and len(distinct) == n_rows:
                 _require_same_either_way(_as_floats(self._y), self.labelled_rows)
@@ -61,7 +63,7 @@ class LabelSource:
             return
         labels = self._y(rows.copy())
         try:
-            self._warn_of_order(labels, rows)
+            require_order_of(rows, self._index, labels, "y")
             labels = _as_floats(checks.on_host(labels))
             if len(labels) != len(rows):
                 raise ValueError(
@@ -92,10 +94,6 @@ class LabelSource:
             return False
         return bool(np.count_nonzero(self._y == self._y) > is_known.sum())  # NaN is not itself.
 
-    def _warn_of_order(self, labels: Any, rows: Positions) -> None:
-        expected = rows if self._index is None else self._index[rows]
-        warn_caller(warnings_on_order(expected, y=labels))
-
 
 def _attach_labels(error: BaseException, rows: Positions, labels: Any) -> None:
     """Put what was paid for on an error, and say so in its message."""
@@ -108,7 +106,14 @@ def _attach_labels(error: BaseException, rows: Positions, labels: Any) -> None:
         error.add_note(remark)
 
 
-def target_names_of(y: Any, labels: Floats) -> list[str]:
+def labels_by_name(y: Any, rows: Positions, labels: Floats) -> dict[str, Labels]:
+    """Return the (n,) or (n, n_targets) labels of these rows, under the names that `y` has."""
+    columns = labels.reshape(len(rows), -1).T
+    names = _target_names(y, labels)
+    return {name: Labels(rows, column) for name, column in zip(names, columns, strict=True)}
+
+
+def _target_names(y: Any, labels: Floats) -> list[str]:
     """Return the names of a frame's or a Series' targets, or else label, or label1, label2..."""
     n_targets = 1 if labels.ndim == 1 else labels.shape[1]
     names = list(getattr(y, "columns", [getattr(y, "name", None)]))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
+from gpuvol.inputs.indexes import index_of, require_order_of, require_positions
 from gpuvol.inputs.problems import warn_caller
 from gpuvol.inputs.recognize import recognize
 from gpuvol.models.least_squares import solve_ridge
@@ -58,7 +59,11 @@ def fit_subset(
     matrix = recognize(X)
     pool = matrix.pool
     penalties = checks.penalties(lam, pool.n_columns)
+    require_positions(index_of(X), rows=rows)
     draws = checks.draws(rows, pool.n_rows)
+    if index_of(X) is not None:
+        require_order_of(draws, index_of(X), labels, "labels", index_of(rows))
+        require_order_of(draws, index_of(X), weights, "weights", index_of(rows))
     labels = _lined_up(labels, draws, "labels", extra_axes=(0, 1))
     warn_caller(checks.failed_labels(labels, draws))
     root_weights = np.ones(draws.shape) if weights is None else _root_weights(weights, draws)
@@ -117,6 +122,7 @@ def subset_pinv(X: Any, rows: ArrayLike) -> Any:
     """
     matrix = recognize(X)
     pool = matrix.pool
+    require_positions(index_of(X), rows=rows)
     draws = checks.draws(rows, pool.n_rows)
     copies_in_result = draws.size // max(np.unique(draws).size, 1)
     values, lines = _read_distinct_rows(pool, draws, _COPIES_IN_A_FIT + copies_in_result)

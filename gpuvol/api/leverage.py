@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
+from gpuvol.inputs.indexes import index_of, require_positions
 from gpuvol.inputs.problems import dependence_warnings, make_plan, warn_caller
 from gpuvol.inputs.recognize import recognize
 from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
@@ -119,6 +120,7 @@ def _weighted_draws(
     count = checks.draw_count(n_draws, size, bytes_each=64)
     with managed_threads():
         matrix = recognize(X, backend)
+        require_positions(index_of(X), exclude=exclude)
         plan = make_plan(matrix.pool, exclude=exclude)
         prepared = plan.prepare()
         if not prepared.rank:

@@ -11,9 +11,15 @@ from gpuvol.inputs.recognize import Input, recognize
 from gpuvol.models.features import scaling_of
 from gpuvol.models.fitted import FittedModel, has_no_header
 from gpuvol.models.model import Responses
-from gpuvol.models.predictions import matrix_responses, pool_responses
+from gpuvol.models.predictions import (
+    count_negatives,
+    matrix_responses,
+    pool_responses,
+    warnings_on_negatives,
+)
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.pool import open_table_for
+from gpuvol.runtime.flags import for_python
 from gpuvol.tables.design import apply_design
 from gpuvol.tables.encoding.new_rows import notes_on_matrix
 from gpuvol.tables.frames import as_table
@@ -73,10 +79,14 @@ class NewRows:
             return self.by_position(recognize(frame), names)
         return self._in_table(as_table(recognize(frame)))
 
-    def in_file(self, path: str | os.PathLike[str]) -> Predicted:
-        """Predict a file, which is read as `gpuvol predict` reads it."""
+    def in_file(
+        self, path: str | os.PathLike[str], pool_file: tuple[Path, ReadOptions] | None
+    ) -> Predicted:
+        """Predict a file as `gpuvol predict` would, or the pool's own as its study read it."""
+        pool_path, pool_options = pool_file or (None, ReadOptions())
+        options = pool_options if Path(path).resolve() == pool_path else ReadOptions()
         journal = Journal()
-        table = open_table_for(self.fitted, Path(path), ReadOptions(), journal)
+        table = open_table_for(self.fitted, Path(path), options, journal)
         parts = [self._in_table(piece) for piece in table.pieces()]
         for part in parts:
             journal.note(*part.notes)
@@ -90,6 +100,18 @@ class NewRows:
         pool = recognize(design.X).pool
         responses = pool_responses(pool, self.fitted.models, with_variance=self.with_variance)
         return Predicted(responses, list(design.notes))
+
+
+def warnings_on(fitted: FittedModel, predicted: Predicted) -> list[str]:
+    """Return all that is to be said of some predictions. Raise if one is not finite."""
+    warnings: list[str] = [for_python(note) for note in predicted.notes]
+    for model, responses in zip(fitted.models, predicted.responses, strict=True):
+        predictions = model.prediction_from(responses.mean)
+        faulty = np.flatnonzero(~np.isfinite(predictions))
+        if faulty.size:
+            raise ValueError(f"X has infinity in row {faulty[0]}; give finite numbers, or NaN")
+        warnings += warnings_on_negatives(model, count_negatives(model, predictions))
+    return warnings
 
 
 def _joined(pieces: tuple[Responses, ...]) -> Responses:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
-from gpuvol.inputs.indexes import index_of, warnings_on_order
+from gpuvol.inputs.indexes import index_of, require_pool_order, require_positions
 from gpuvol.inputs.problems import pool_without, warn_caller
 from gpuvol.inputs.recognize import recognize
 from gpuvol.models.features import Features
@@ -79,12 +79,13 @@ def refined_sample(
     if size is not None:
         size = checks.count(size, "size")
     rng = checks.generator(rng)
+    require_positions(index_of(X), keep=keep, exclude=exclude)
+    require_pool_order(index_of(X), costs=costs, groups=groups, strata=strata)
     with managed_threads():
         matrix = recognize(X, backend)
         n_rows = matrix.pool.n_rows
         kept, excluded = checks.labelled_and_excluded(n_rows, keep, exclude, "keep")
         constraints = constraints_from(n_rows, costs, budget, groups, strata, at_least)
-        warn_caller(warnings_on_order(index_of(X), costs=costs, groups=groups, strata=strata))
         constraints.check(np.append(kept, excluded))
 
         # The excluded rows are removed first, so that they play no part in the columns' scales.

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
+from gpuvol.inputs.indexes import index_of, require_positions
 from gpuvol.inputs.problems import dependence_warnings, make_plan, warn_caller
 from gpuvol.inputs.recognize import deliver, recognize
 from gpuvol.linalg.factorizations import RANK_TOLERANCE
@@ -81,6 +82,7 @@ def volume_sample(
     rng = checks.generator(rng)
     with managed_threads():
         matrix = recognize(X, backend, method)
+        require_positions(index_of(X), keep=keep, exclude=exclude)
         plan = make_plan(matrix.pool, lam=lam, keep=keep, exclude=exclude, method=method)
         count = _checked_draw_count(n_draws, size, matrix.pool)
         with progress_bar(count, show=progress) as report:
@@ -132,6 +134,8 @@ class VolumeSampler:
     ) -> None:
         with managed_threads():
             matrix = recognize(X, backend, method)
+            require_positions(index_of(X), keep=keep, exclude=exclude)
+            self._index = index_of(X)
             self._plan = make_plan(matrix.pool, lam=lam, keep=keep, exclude=exclude, method=method)
             self._prepared = self._plan.prepare()
         self._problem = self._prepared.problem
@@ -257,6 +261,7 @@ class VolumeSampler:
         self._require_closed_form("log_prob")
         n_rows = self._problem.pool.n_rows
         excluded = self._problem.excluded
+        require_positions(self._index, rows=rows)
         draws = checks.distinct(checks.draws(rows, n_rows + len(excluded)), "rows")
         size = draws.shape[-1]
         log_probs = np.full(draws.shape[:-1], -np.inf)

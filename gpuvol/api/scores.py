@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpuvol.inputs import checks
+from gpuvol.inputs.indexes import index_of, require_positions
 from gpuvol.inputs.problems import make_plan
 from gpuvol.inputs.recognize import recognize
 from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
@@ -48,6 +49,7 @@ def design_scores(X: Any, rows: ArrayLike, *, lam: ArrayLike = 0.0) -> DesignSco
     with managed_threads():
         pool = recognize(X).pool
         penalties = checks.penalties(lam, pool.n_columns)
+        require_positions(index_of(X), rows=rows)
         listed = checks.row_list(rows, pool.n_rows, "rows")
         if not listed.size:
             raise ValueError("rows is empty; a design needs at least one")

@@ -1,33 +1,34 @@
 """`Study`: rounds of labelling from Python. It checks arguments, and `Campaign` does the work."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 
 from gpuvol.api import study_arguments as arguments
-from gpuvol.api.design import name_list
 from gpuvol.inputs import checks
-from gpuvol.inputs.indexes import index_of, refuse_other_order
+from gpuvol.inputs.indexes import ROW_INDEX_NAME, index_of, require_positions
 from gpuvol.inputs.problems import warn_caller
 from gpuvol.models.model import ModelOptions
-from gpuvol.rounds.campaign import Campaign, CampaignOptions, RoundOptions
+from gpuvol.rounds.campaign import Campaign, RoundOptions
 from gpuvol.rounds.journal import Journal
-from gpuvol.rounds.ledger import Batch
-from gpuvol.runtime.arrays import Floats, Positions
-from gpuvol.runtime.flags import STUDY_OPTIONS, errors_for_python, flag, for_python
+from gpuvol.rounds.options import CampaignOptions
+from gpuvol.runtime.arrays import NO_ROWS, Positions
+from gpuvol.runtime.flags import STUDY_OPTIONS, errors_for_python, for_python
 from gpuvol.runtime.gpu_cache import gives_gpu_memory_back
-from gpuvol.runtime.notes import NoteKind, kind_of
 from gpuvol.runtime.wording import counted
-from gpuvol.tables.encoding.options import EncodingOptions
 from gpuvol.tables.writing import table_files
 from gpuvol.tables.writing.files import check_output
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from gpuvol.api.estimator import VolumeRegressor
 
 FilePath = str | os.PathLike[str]
@@ -39,7 +40,7 @@ class Study:
     A study keeps nothing on disk but the label files that you have it write. To go on in a new
     process, make the same study again and read those files. They are the files of `gpuvol select`
     and `gpuvol fit`, so the commands can take over any round. Rows are positions in the pool,
-    counted from 0. A call that fails leaves the study as it was.
+    counted from 0. A call that fails leaves the study as it was, and threads take turns.
 
     Parameters
     ----------
@@ -49,6 +50,10 @@ class Study:
     target : str or list of str, optional
         The columns to label, which need not be in the pool. Where one is partly filled, its
         labels count. By default the targets are those of the label files read, or else "label".
+    id : str, optional
+        The column with your own name for each row, or the name of a frame's index. It is no
+        feature. Label files are matched by it, so the pool may be reordered or may grow. Wherever
+        rows are given, text is then taken for ids.
     random_state : optional
         Whatever `numpy.random.default_rng` takes. The first round has the same rows as
         ``gpuvol select --seed``, except that a Dask collection's depend on its chunks too.
@@ -79,6 +84,8 @@ class Study:
 
     Attributes
     ----------
+    labels : pandas.DataFrame
+        Every label so far, indexed by row, with a column for each target.
     labelled_rows : array of int
         The rows that have a label for every target.
     pending_rows : array of int
@@ -105,6 +112,7 @@ class Study:
         pool: Any,
         target: str | Sequence[str] | None = None,
         *,
+        id: str | None = None,
         random_state: Any = None,
         costs: Any = None,
         groups: Any = None,
@@ -128,48 +136,62 @@ class Study:
         na: str | Sequence[str] = (),
         backend: str = "auto",
     ) -> None:
+        self._lock = threading.RLock()
         self._rng = checks.generator(random_state, "random_state")
-        self._latest_round: Positions | None = None
-        self._pool_path = Path(pool) if isinstance(pool, str | os.PathLike) else None
+        self._latest_round = NO_ROWS
         self._index = index_of(pool)
         options = CampaignOptions(
             targets=arguments.target_names(target),
-            reading=arguments.read_options(encoding, sep, header, sheet, decimal, dates, na),
-            encoding=EncodingOptions(
-                columns=None if columns is None else name_list(columns),
-                drop=name_list(drop),
-                categorical=name_list(categorical),
-                numeric=name_list(numeric),
-                keep_case=name_list(keep_case),
-                missing=missing,
-            ),
+            id=None if id is None else str(id),
             cost=arguments.name_or_column(costs, "costs", self._index),
             group=arguments.name_or_column(groups, "groups", self._index),
             strata=arguments.name_or_column(strata, "strata", self._index),
             skip_blank=skip_blank,
-            use_pool_labels=not ignore_pool_labels,
+            ignore_pool_labels=ignore_pool_labels,
             repeats=repeats,
+            columns=columns,
+            drop=drop,
+            categorical=categorical,
+            numeric=numeric,
+            keep_case=keep_case,
+            missing=missing,
+            encoding=encoding,
+            sep=sep,
+            header=header,
+            sheet=sheet,
+            decimal=decimal,
+            dates=dates,
+            na=na,
             backend=backend,
         )
         journal = Journal()
         with errors_for_python(STUDY_OPTIONS):
-            self._campaign = Campaign(arguments.open_pool(pool, options, journal), options, journal)
-            if options.targets:
-                self._campaign.note_missing_targets()
-                self._campaign.settle_targets()
-            self._campaign.read_limits()
+            self._campaign = Campaign(arguments.with_id_column(pool, id), options, journal)
             if exclude is not None:
                 self._exclude(exclude)
-        warn_caller(_as_warnings(journal.notes))
+        warn_caller(journal.warnings())
 
     @contextmanager
     def _step(self) -> Iterator[None]:
-        """Run one method's work: all or nothing, with its new notes as warnings."""
-        journal = self._campaign.journal
-        n_earlier_notes = len(journal.notes)
-        with self._campaign.atomic(), errors_for_python(in_study=True):
-            yield
-            warn_caller(_as_warnings(journal.notes[n_earlier_notes:]))
+        """Run one method's work: alone, all or nothing, and with its new notes as warnings."""
+        with self._lock:
+            journal = self._campaign.journal
+            n_earlier_notes = len(journal.notes)
+            with self._campaign.atomic(), errors_for_python(in_study=True):
+                yield
+                warn_caller(journal.warnings(n_earlier_notes))
+
+    def _rows(self, rows: Any, name: str) -> Positions:
+        """Return the positions of rows that are given by those, or by ids as text."""
+        campaign = self._campaign
+        ids = campaign.labelling.ids
+        given = checks.on_host(rows, name)
+        if ids and given.ndim == 1 and given.size and all(isinstance(row, str) for row in given):
+            positions, notes = ids.rows_of(pa.array(given.tolist()), name)
+            campaign.journal.note(*notes)
+            return positions
+        require_positions(self._index, **{name: rows})
+        return checks.row_list(rows, campaign.table.n_rows, name)
 
     @gives_gpu_memory_back
     def select(
@@ -233,10 +255,15 @@ class Study:
             refine=refine,
             ordered=ordered,
         )
-        with self._step():
-            campaign.settle_targets()
-            rows = campaign.select(options, self._rng).rows
-        self._latest_round = rows
+        with self._lock:
+            random_state = self._rng.bit_generator.state
+            try:
+                with self._step():
+                    rows = campaign.select(options, self._rng).rows
+            except BaseException:
+                self._rng.bit_generator.state = random_state
+                raise
+            self._latest_round = rows
         return rows.copy()
 
     @gives_gpu_memory_back
@@ -247,9 +274,9 @@ class Study:
         ----------
         path : str or path
             Its ending gives the format: .xlsx, .csv, .tsv, .parquet, .feather, .json or .jsonl.
-        rows : array of int, optional
-            By default those of the latest round. Any labels that they have are filled in, so
-            ``rows=study.labelled_rows`` stores what `add_labels` was given.
+        rows : array of int or "all", optional
+            By default those of the latest round. Any labels that they have are filled in. "all"
+            stores every label and bound, and the pending and excluded rows, for `read_labels`.
         force : bool
             Replace a file that exists, and may hold somebody's labels.
 
@@ -264,18 +291,30 @@ class Study:
         'row,c1,c2,yield'
         """
         campaign = self._campaign
-        if rows is not None:
-            rows = checks.row_list(rows, campaign.table.n_rows, "rows")
-        elif self._latest_round is not None:
-            rows = self._latest_round
-        if rows is None or not rows.size:
-            raise ValueError("there are no rows to write; call select first, or give some as rows=")
-        inputs = [self._pool_path] if self._pool_path else []
         with self._step():
+            if rows is None:
+                rows = self._latest_round
+            elif isinstance(rows, str):
+                checks.one_of(rows, ["all"], "rows")
+                rows = None
+            else:
+                rows = self._rows(rows, "rows")
+                warn_caller(self._warnings_on_labels_left_out(rows))
             table_files.require_writable(Path(path))
-            check_output(Path(path), inputs, force=force)
-            campaign.settle_targets()
+            check_output(Path(path), [campaign.path] if campaign.path else [], force=force)
             campaign.journal.note(*campaign.write_label_file(rows, Path(path)))
+
+    def _warnings_on_labels_left_out(self, rows: Positions) -> list[str]:
+        """Warn if the rows are the fully labelled ones, and others have labels too."""
+        ledger = self._campaign.ledger
+        left_out = [np.setdiff1d(ledger.with_given_label(name), rows) for name in ledger.in_pool]
+        n_labels = sum(map(len, left_out))
+        if not n_labels or not np.array_equal(np.unique(rows), ledger.complete):
+            return []
+        return [
+            f"this file leaves out {counted(n_labels, 'label')} of partly labelled rows; "
+            "to store everything, pass rows='all'"
+        ]
 
     @gives_gpu_memory_back
     def read_labels(self, *paths: FilePath) -> None:
@@ -285,6 +324,7 @@ class Study:
         ----------
         *paths : str or path
             Files that `write_labels` or `gpuvol select` wrote for this pool, saved in any format.
+            If the study has an `id`, any table with that column and a target will do.
 
         Examples
         --------
@@ -298,25 +338,19 @@ class Study:
         """
         if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
             raise TypeError("read_labels takes the paths of label files, each as an argument")
-        campaign = self._campaign
         with self._step():
-            tables = [campaign.read_label_table(Path(path)) for path in paths]
-            campaign.settle_targets(tables)
-            for table, path in zip(tables, paths, strict=True):
-                campaign.add_labels(table, Path(path))
-            for target in campaign.targets:
-                campaign.ledger.labels_of(target)  # This raises if two labels disagree.
+            self._campaign.labelling.read_files([Path(path) for path in paths])
 
     def add_labels(self, rows: Any, values: Any, *, force: bool = False) -> None:
         """Take in labels straight from Python. The rows need not be ones that were chosen.
 
         Parameters
         ----------
-        rows : (k,) array of int
-            Positions in the pool.
+        rows : (k,) array of int or str
+            Positions in the pool, or ids.
         values : (k,) or (k, n_targets) array, data frame or dict
             A frame or a dict names its targets, and may have only some. NaN is no label, and
-            leaves its row pending.
+            leaves its row pending. Text, such as "<0.5" or "12 kg", is read as in a label file.
         force : bool
             Replace the labels that these rows have been given before, as to mend a mistyped one.
 
@@ -328,38 +362,12 @@ class Study:
         >>> study.labelled_rows, study.pending_rows
         (array([3, 9]), array([8]))
         """
-        campaign = self._campaign
-        rows = checks.row_list(rows, campaign.table.n_rows, "rows")
-        # A pandas object may be indexed by position, or by the pool's own index.
-        refuse_other_order(values, rows, "values")
-        if self._index is not None:
-            refuse_other_order(values, self._index[rows], "values")
+        labelling = self._campaign.labelling
         with self._step():
-            campaign.settle_targets()
-            by_target = arguments.labels_by_target(values, rows, list(campaign.targets))
-            if force:
-                for target, column in by_target.items():
-                    campaign.ledger.forget(rows[~np.isnan(column)], target)
-            elif not campaign.options.repeats:
-                self._refuse_changed_labels(rows, by_target)
-            batch = Batch("add_labels", rows)
-            for target, column in by_target.items():
-                batch = batch.with_labels(target, column, bounds={})
-            campaign.ledger.add(batch)
-            for target in by_target:
-                campaign.ledger.labels_of(target)  # This raises if two labels disagree.
-
-    def _refuse_changed_labels(self, rows: Positions, by_target: Mapping[str, Floats]) -> None:
-        for target, new in by_target.items():
-            old = self._campaign.ledger.given_labels(target, rows)
-            changed = np.flatnonzero(np.abs(old - new) > 0)  # Unlike !=, this passes over NaN.
-            if changed.size:
-                first = changed[0]
-                raise ValueError(
-                    f"row {rows[first]} has the label {old[first]} under {target!r}, and values "
-                    f"has {new[first]}; replace it with force=True, or average them with "
-                    f"{flag('--repeats')}"
-                )
+            positions = self._rows(rows, "rows")
+            arguments.require_same_rows(values, positions, rows, self._index, labelling.ids)
+            cells = arguments.labels_by_target(values, positions, labelling.settled_targets())
+            labelling.add(positions, cells, force=force)
 
     @gives_gpu_memory_back
     def exclude(self, rows: Any) -> None:
@@ -369,7 +377,7 @@ class Study:
         ----------
         rows : array of int, text or path
             Positions, or text such as "3, 10-19", or a file that lists them. A label file stands
-            for its rows that are blank.
+            for its rows that lack any label. The labels that they do have are kept.
 
         Examples
         --------
@@ -385,11 +393,11 @@ class Study:
             self._exclude(rows)
 
     def _exclude(self, rows: Any) -> None:
-        campaign = self._campaign
+        labelling = self._campaign.labelling
         if isinstance(rows, str | os.PathLike):
-            campaign.exclude(campaign.rows_listed_in(os.fspath(rows)))
+            labelling.exclude(labelling.rows_listed_in(os.fspath(rows)))
         else:
-            campaign.exclude(checks.row_list(rows, campaign.table.n_rows, "exclude"))
+            labelling.exclude(self._rows(rows, "exclude"))
 
     @gives_gpu_memory_back
     def fit(
@@ -419,24 +427,42 @@ class Study:
         from gpuvol.api.estimator import VolumeRegressor  # scikit-learn is slow to import.
 
         campaign = self._campaign
-        with self._step():
-            campaign.settle_targets()
-            fit = campaign.fit(ModelOptions(lam=lam, nonlinear=nonlinear), log_target)
         model = VolumeRegressor(lam=lam, nonlinear=nonlinear, log_target=log_target)
-        model._adopt(fit.model, self.notes)
-        model.rows_ = np.unique(np.concatenate([labels.rows for labels in fit.labels]))
-        warn_caller([for_python(warning) for warning in fit.cautions])
+        pool_file = (campaign.path.resolve(), campaign.options.reading) if campaign.path else None
+        with self._step():
+            fit = campaign.fit(ModelOptions(lam=lam, nonlinear=nonlinear), log_target)
+            model._adopt(fit.checked_model(), self.notes, pool_file)
+        model.rows_ = fit.all_rows
+        warn_caller([for_python(caution) for caution in fit.cautions(with_mistyped=True)])
         return model
+
+    @property
+    def labels(self) -> "pd.DataFrame":
+        """Every label so far: a frame that is indexed by row, with a column for each target.
+
+        It has the rows that were measured for any target, and NaN where one was not. A bound gives
+        its limit, or NaN if it has none. It is a copy, so changing it changes no label.
+        """
+        import pandas as pd
+
+        ledger = self._campaign.ledger
+        with self._lock:
+            by_target = {target: ledger.labels_of(target) for target in ledger.in_pool}
+        rows = np.unique(np.concatenate([NO_ROWS, *(known.rows for known in by_target.values())]))
+        columns = {name: pd.Series(known.values, known.rows) for name, known in by_target.items()}
+        return pd.DataFrame(columns, index=pd.Index(rows, name=ROW_INDEX_NAME))
 
     @property
     def labelled_rows(self) -> Positions:
         """The rows that have a label for every target, sorted."""
-        return self._campaign.ledger.complete
+        with self._lock:
+            return self._campaign.ledger.complete
 
     @property
     def pending_rows(self) -> Positions:
         """The rows that were chosen or listed in a label file, and still lack a label, sorted."""
-        return self._campaign.ledger.pending
+        with self._lock:
+            return self._campaign.ledger.pending
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -446,16 +472,20 @@ class Study:
     def __repr__(self) -> str:
         campaign = self._campaign
         subject = "Study"
-        if campaign.targets:
-            subject += f" of {', '.join(map(repr, campaign.targets))}"
+        if campaign.labelling.targets:
+            subject += f" of {', '.join(map(repr, campaign.labelling.targets))}"
         rows = counted(campaign.table.n_rows, "row")
-        if self._pool_path:
-            rows += f" of {str(self._pool_path)!r}"
-        counts = f"{len(self.labelled_rows):,} labelled, {len(self.pending_rows):,} pending"
-        if campaign.ledger.excluded.size:
-            counts += f", {len(campaign.ledger.excluded):,} excluded"
+        if campaign.path:
+            rows += f" of {str(campaign.path)!r}"
+        with self._lock:
+            counts = f"{len(self.labelled_rows):,} labelled, {len(self.pending_rows):,} pending"
+            if campaign.ledger.excluded.size:
+                counts += f", {len(campaign.ledger.excluded):,} excluded"
         return f"<{subject} on {rows}: {counts}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the lock, so that a study can be copied or sent to another process."""
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
 
-def _as_warnings(notes: Sequence[str]) -> list[str]:
-    return [for_python(note) for note in notes if kind_of(note) is not NoteKind.ROUTINE]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())

@@ -43,19 +43,19 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was():
 
 
 @pytest.mark.parametrize("name", ["y", "costs", "groups", "strata"])
-def test_a_series_in_another_order_gets_a_warning(name):
+def test_a_series_in_another_order_is_refused(name):
     arguments = {"y": Y, name: pd.Series(np.arange(200) // 50 + 1.0)[::-1]}
     if name == "costs":
         arguments["budget"] = 50
-    with pytest.warns(UserWarning, match=f"{name} has the rows' index in another order"):
+    with pytest.raises(ValueError, match=f"{name} has the rows' index in another order"):
         gpuvol.VolumeRegressor(4).fit(FRAME, **arguments)
     if arguments.pop("y") is Y:
-        with pytest.warns(UserWarning, match="index in another order"):
+        with pytest.raises(ValueError, match="index in another order"):
             gpuvol.refined_sample(FRAME, 4, **arguments)
 
 
-def test_labels_returned_in_another_order_get_a_warning():
-    with pytest.warns(UserWarning, match="y has the rows' index in another order"):
+def test_labels_returned_in_another_order_are_refused_and_not_lost():
+    with pytest.raises(ValueError, match="index in another order.*not lost"):
         gpuvol.VolumeRegressor(9).fit(FRAME, lambda rows: FRAME.a[rows][::-1])
 
 

@@ -166,8 +166,7 @@ def test_a_file_that_is_read_again_overrules_only_its_own_rows():
         study.write_labels("round.csv", rows, force=True)
         fill("round.csv", y=labels)
         study.read_labels("round.csv")
-    study.write_labels("all.csv", study.labelled_rows)
-    assert pd.read_csv("all.csv").y.tolist() == [Y[1], -Y[2], -Y[3]]
+    assert study.labels.y.to_dict() == {1: Y[1], 2: -Y[2], 3: -Y[3]}
 
 
 def test_written_labels_come_back_exactly_whatever_the_decimal_mark():
