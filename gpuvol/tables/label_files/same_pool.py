@@ -1,11 +1,12 @@
 """Check that a label file belongs to a pool, by comparing its cells with those that were sent.
 
 A spreadsheet rounds numbers, changes their marks, takes some for dates, and garbles accents. All
-that is forgiven. A few edited cells are only noted, but half of a row or of a column is an error.
+that is forgiven. A few edited cells are only noted. It is an error if half of a row or of a column
+differs, or if a row has come back with the cells of another.
 """
 
-import re
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,13 +15,14 @@ from numpy.typing import NDArray
 
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.tables.cells import numbers
-from gpuvol.tables.cells.blanks import is_blank, normalize_text
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.label_files.outgoing import COST, GROUP, outgoing_name
+from gpuvol.tables.label_files.same_text import Verdict, compare_texts, text_keys
 from gpuvol.tables.table import Cells, Table, as_text, concatenate, is_text
 
 _ADVICE = "use the pool that it was selected from, unsorted and unedited"
-_WILDCARD = "*"  # the key of a text that cannot be compared
+_LEAST_DISTINCT_SHARE = 0.9  # of a pool's rows, for some columns to tell those rows apart
+_MOST_ROWS_LOOKED_UP = 100  # Each takes a pass over the pool.
 _MOST_DECIMALS = 12  # to which numbers are compared
 # "03. Dez", "Dec 12" or "03.12.2024", any of which Excel may make of the number 3.12.
 _NUMBER_MADE_A_DATE = r"^(\d\d?\.? ?\pL{3,4}\.?|\pL{3,4}\.? ?\d\d|\d\d\.\d\d\.\d\d(\d\d)?)$"
@@ -62,44 +64,139 @@ def compare_with_pool(
             f"{returned.source} has none of the columns of {sent.source}; {_ADVICE}"
         )
 
-    # Spreadsheets rewrite dates, and text that looks like them, so numbers are the best evidence.
+    # Dates and times are left out, because spreadsheets rewrite them in too many ways.
     kinds = {name: sent_columns.form(name).kind for name in returned_names}
-    number_names = [name for name, kind in kinds.items() if kind == "number"]
-    text_names = [name for name, kind in kinds.items() if kind in ("category", "quantity")]
-    names = number_names or text_names
-    if not names:
+    cells = {name: returned[returned_name] for name, returned_name in returned_names.items()}
+    number_cells = {name: cells[name] for name in cells if kinds[name] == "number"}
+    text_cells = {name: cells[name] for name in cells if kinds[name] in ("category", "quantity")}
+    evidence = _Evidence(sent_columns, number_cells, text_cells)
+    verdicts = evidence.verdicts
+
+    def example(are_odd: Mask) -> str:
+        """Quote one of these cells, from the row that has the most of them."""
+        row = int(are_odd.sum(axis=0).argmax())
+        name = evidence.names[are_odd[:, row].argmax()]
+        returned_text = returned_columns.text_at(returned_names[name], row)
+        sent_text = sent_columns.text_at(name, row)
+        return (
+            f"row {rows[row]} has {name} = {returned_text!r} there "
+            f"but {sent_text!r} in {sent.source}"
+        )
+
+    if (verdicts == Verdict.SAYS_NOTHING).all():
         note = f"{returned.source} has too few of the pool's cells for its rows to be checked"
         return Comparison(share_differing=np.nan, note=note)
-    returned_cells = {name: returned[returned_names[name]] for name in names}
-    if number_names:
-        differs, decimal = _compare_numbers(sent_columns, returned_cells)
-    else:
-        differs = np.array([_texts_differ(sent[name], returned_cells[name]) for name in names])
-        decimal = None
-    if not differs.any():
-        return Comparison(share_differing=0, decimal=decimal)
-
-    # `differs` has the shape (len(names), len(rows)).
-    worst_row = int(differs.sum(axis=0).argmax())
-    name = names[differs[:, worst_row].argmax()]
-    returned_text = returned_columns.text_at(returned_names[name], worst_row)
-    sent_text = sent_columns.text_at(name, worst_row)
-    example = (
-        f"row {rows[worst_row]} has {name} = {returned_text!r} there "
-        f"but {sent_text!r} in {sent.source}"
-    )
-    return _judge_differences(differs, example, returned.source, decimal)
+    is_changed = ~np.isin(verdicts, (Verdict.AGREES, Verdict.SAYS_NOTHING))
+    if not is_changed.any():
+        return Comparison(share_differing=0, decimal=evidence.decimal)
+    signs = evidence.signs_of_another_pool()
+    if signs.any():
+        return Comparison.mismatch(
+            f"{returned.source} belongs to a different pool: {example(signs)}; {_ADVICE}, "
+            "or if a column was changed on purpose, delete it from the label file"
+        )
+    note = f"{returned.source} has edited cells, and the pool's are used: {example(is_changed)}"
+    return Comparison(share_differing=float(is_changed.mean()), note=note, decimal=evidence.decimal)
 
 
-def _judge_differences(differs: Mask, example: str, source: str, decimal: str | None) -> Comparison:
-    """Take the (n_columns, n_rows) differences for edits, or for the sign of another pool."""
-    n_rows = differs.shape[1]
-    half_a_row_differs = differs.mean(axis=0).max() >= 0.5
-    half_a_column_differs = differs.sum(axis=1).max() > max(n_rows / 2, 2)
-    if half_a_row_differs or half_a_column_differs:
-        return Comparison.mismatch(f"{source} belongs to a different pool: {example}; {_ADVICE}")
-    note = f"{source} has edited cells, and the pool's are used: {example}"
-    return Comparison(share_differing=float(differs.mean()), note=note, decimal=decimal)
+class _Evidence:
+    """A verdict on each returned cell, and what the verdicts mean together.
+
+    Every mask of cells here is (n_columns, n_rows), with the columns of numbers first.
+    """
+
+    def __init__(
+        self, sent: Columns, number_cells: dict[str, Cells], text_cells: dict[str, Cells]
+    ) -> None:
+        self.names = [*number_cells, *text_cells]
+        self.decimal: str | None = None
+        self._sent = sent
+        self._number_cells = number_cells
+        self._text_cells = text_cells
+        self._pool = Columns(sent.table.taken_from or sent.table)
+
+        verdicts: list[NDArray[np.int64]] = []
+        if number_cells:
+            differs, self.decimal = _compare_numbers(sent, number_cells)
+            verdicts.extend(np.where(differs, Verdict.DIFFERS, Verdict.AGREES))
+        verdicts.extend(compare_texts(sent.table, *column) for column in text_cells.items())
+        self.verdicts = np.array(verdicts)
+
+    def signs_of_another_pool(self) -> Mask:
+        """Return the cells that cannot be taken for edits, if there are any."""
+        differs = self.verdicts == Verdict.DIFFERS
+        is_unknown = self.verdicts == Verdict.UNKNOWN
+        if is_unknown.any() and not self._rows_are_identified():
+            differs = differs | is_unknown
+
+        n_rows = differs.shape[1]
+        is_bad_column = differs.sum(axis=1) > max(n_rows / 2, 2)
+        signs = differs & (is_bad_column[:, None] | self._half_differs(differs))
+        return signs if signs.any() else self._cells_of_another_row()
+
+    def _half_differs(self, differs: Mask) -> Mask:
+        """Return which rows differ in half of their cells, or in half of several numbers."""
+        n_agreeing = (self.verdicts == Verdict.AGREES).sum(axis=0)
+        half_of_cells: Mask = differs.sum(axis=0) >= n_agreeing
+        n_numbers = len(self._number_cells)
+        if not n_numbers:
+            return half_of_cells
+        # Where all of a row's numbers agree, its texts may just have been corrected.
+        n_wrong_numbers = differs[:n_numbers].sum(axis=0)
+        half_of_numbers: Mask = n_wrong_numbers >= max(n_numbers / 2, 2)
+        return half_of_numbers | (half_of_cells & (n_wrong_numbers > 0))
+
+    def _rows_are_identified(self) -> bool:
+        """Return whether the numbers, with any columns of intact text, tell the rows apart."""
+        if not self._number_cells:
+            return False
+        n_rows = self._pool.table.n_rows
+        groups = np.zeros(n_rows, dtype=np.int64)  # of the rows that are alike so far
+        for name, verdicts in zip(self.names, self.verdicts, strict=True):
+            is_intact = np.isin(verdicts, (Verdict.AGREES, Verdict.SAYS_NOTHING)).all()
+            if name in self._number_cells or is_intact:
+                _, codes = np.unique(self._values(self._pool, name), return_inverse=True)
+                distinct, groups = np.unique(groups * n_rows + codes, return_inverse=True)
+                if len(distinct) >= _LEAST_DISTINCT_SHARE * n_rows:
+                    return True
+        return False
+
+    def _cells_of_another_row(self) -> Mask:
+        """Return the differing cells of a row that has come back just as another row of the pool.
+
+        In a factorial design, one cell is all that sets two rows apart.
+        """
+        differs = self.verdicts == Verdict.DIFFERS
+        pool_values = cache(lambda name: self._values(self._pool, name))
+        sent_values = cache(lambda name: self._values(self._sent, name))
+        signs = np.zeros_like(differs)
+        for row in np.flatnonzero(differs.any(axis=0))[:_MOST_ROWS_LOOKED_UP].tolist():
+            alike = np.arange(self._pool.table.n_rows)
+            for name, is_changed in zip(self.names, differs[:, row], strict=True):
+                wanted = self._readings(name, row) if is_changed else sent_values(name)[[row]]
+                alike = alike[np.isin(pool_values(name)[alike], wanted)]
+                if not alike.size:
+                    break
+            if alike.size:
+                signs[:, row] = differs[:, row]
+                break
+        return signs
+
+    def _values(self, columns: Columns, name: str) -> NDArray[Any]:
+        """Return a column as numbers that are equal where its cells are, blank ones included."""
+        if name in self._number_cells:
+            return np.nan_to_num(columns.values(name), nan=np.inf)
+        return self._text_hashes(columns.table[name])
+
+    def _readings(self, name: str, row: int) -> NDArray[Any]:
+        """Return those of the `_values` that a returned cell may stand for."""
+        if name in self._text_cells:
+            return self._text_hashes(self._text_cells[name].slice(row, 1))
+        cell = _join_as_text([self._number_cells[name].slice(row, 1)])
+        return np.concatenate([numbers.parse(cell, mark) for mark in ".,"])
+
+    def _text_hashes(self, cells: Cells) -> NDArray[np.int64]:
+        return np.array([hash(key) for key in text_keys(cells, self._sent.table).to_pylist()])
 
 
 # Numbers
@@ -171,26 +268,3 @@ def _lost_its_point(values: Floats, expected: Floats) -> Mask:
         power = np.log10(values / expected).round()
         is_shifted = np.isclose(values, expected * 10**power, rtol=1e-12, atol=0)
         return is_shifted & (power >= 3) & (values == np.floor(values))
-
-
-# Texts
-
-
-def _texts_differ(sent: Cells, returned: Cells) -> Mask:
-    sent_keys = _comparison_keys(sent)
-    returned_keys = _comparison_keys(returned)
-    is_comparable = (sent_keys != _WILDCARD) & (returned_keys != _WILDCARD)
-    return is_comparable & (sent_keys != returned_keys)
-
-
-def _comparison_keys(cells: Cells) -> NDArray[np.str_]:
-    texts = as_text(cells)
-    texts = pc.if_else(is_blank(texts), "", normalize_text(texts))
-    return np.array([_comparison_key(text) for text in texts.to_pylist()])
-
-
-def _comparison_key(text: str) -> str:
-    """Return the first letters and digits of a text in lower case, without leading zeros."""
-    if not text.isascii():  # it may have been through any code page
-        return _WILDCARD
-    return re.sub(r"[^a-z0-9]", "", text[:1000]).lstrip("0")[:200]
