@@ -29,11 +29,32 @@ def least_working_bytes(n_rows: int, n_columns: int) -> int:
 
 
 def available_bytes() -> int:
-    """Return the machine's free memory, or what a container or job has left if that is less."""
+    """Return the machine's free memory, or less if a container, a job or `ulimit` leaves less."""
     import psutil
 
     on_machine = int(psutil.virtual_memory().available)
-    return min([on_machine, *cgroups.spare_memory(cgroups.ROOT)])
+    return min([on_machine, *cgroups.spare_memory(cgroups.ROOT), *_spare_under_ulimit()])
+
+
+def _spare_under_ulimit() -> list[int]:
+    """Return what is left under `ulimit -v` and `ulimit -d`, for each of them that is set."""
+    import psutil
+
+    try:
+        import resource
+    except ImportError:  # Windows has no such limits.
+        return []
+
+    spare = []
+    for kind, counted_as in [(resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")]:
+        limit, _ = resource.getrlimit(kind)
+        if limit == resource.RLIM_INFINITY:
+            continue
+        # macOS does not report the size of the data, and its limit does not cover large arrays.
+        in_use = getattr(psutil.Process().memory_info(), counted_as, None)
+        if in_use is not None:
+            spare.append(max(limit - in_use, 0))
+    return spare
 
 
 def fits(n_bytes: float) -> bool:

@@ -93,6 +93,25 @@ def test_memory_limits(in_group, listing, files):
     assert memory.available_bytes() == G // 5
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems may not enforce these limits")
+@pytest.mark.parametrize(("limit", "counted_as"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_ulimit_counts_less_what_is_in_use(limit, counted_as):
+    code = f"""import psutil, resource
+from gpuvol.runtime import memory
+in_use = psutil.Process().memory_info().{counted_as}
+_, hard_limit = resource.getrlimit(resource.{limit})
+resource.setrlimit(resource.{limit}, (in_use + {G // 5}, hard_limit))
+print(memory.available_bytes())"""
+    available = int(subprocess.check_output([sys.executable, "-c", code]))
+    assert available == pytest.approx(G // 5, rel=0.02)
+
+
+def test_memory_is_known_on_a_system_without_ulimit(in_group, monkeypatch):
+    in_group("0::/", {"memory.max": G // 5})
+    monkeypatch.setitem(sys.modules, "resource", None)
+    assert memory.available_bytes() == G // 5
+
+
 @pytest.mark.parametrize(
     ("listing", "files", "expected"),
     [
