@@ -31,14 +31,72 @@ namespace harness {
 enum class State { running, at_barrier, at_shuffle, finished };
 constexpr unsigned LANES = 32;
 constexpr unsigned MOST_THREADS = 1024;
-constexpr unsigned STACK_BYTES = 1 << 16;
+// Stacks that lie a power of two apart would all compete for the same lines of the cache.
+constexpr unsigned STACK_BYTES = (1 << 16) + 320;
 
-// Where a fiber, or the scheduler, has paused.
+// A Context is where a fiber, or the scheduler, has paused. `start_at` makes one begin a function
+// on a stack of its own, and `switch_to` pauses `from` and resumes `to`.
+#if defined(__x86_64__) && !defined(__SANITIZE_ADDRESS__) && !defined(__AVX512F__)
+
+// Switching is much of the harness's work, and this is far quicker than longjmp.
+struct Context {
+  void* instruction;
+  void* stack;
+  void* frame;
+};
+
+static void start_at(Context& context, void (*function)(), char* stack) {
+  // A function expects an aligned stack, with a return address pushed on to it.
+  context = {reinterpret_cast<void*>(function), stack + STACK_BYTES - sizeof(void*), nullptr};
+}
+
+// Every other register is declared lost, so the compiler saves those that it needs.
+static void switch_to(Context& to, Context& from) {
+  Context* resumed = &to;
+  Context* paused = &from;
+  asm volatile(
+      "lea 1f(%%rip), %%rax\n"
+      "mov %%rax, 0(%[paused])\n"
+      "mov %%rsp, 8(%[paused])\n"
+      "mov %%rbp, 16(%[paused])\n"
+      "mov 16(%[resumed]), %%rbp\n"
+      "mov 8(%[resumed]), %%rsp\n"
+      "jmp *0(%[resumed])\n"
+      "1:"
+      : [resumed] "+D"(resumed), [paused] "+S"(paused)
+      :
+      : "rax", "rbx", "rcx", "rdx", "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15", "xmm0",
+        "xmm1", "xmm2", "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11",
+        "xmm12", "xmm13", "xmm14", "xmm15", "cc", "memory");
+}
+
+#else
+
 struct Context {
   ucontext_t full;
   jmp_buf quick;
   bool saved = false;  // Whether `quick` can be jumped to.
 };
+
+static void start_at(Context& context, void (*function)(), char* stack) {
+  context.saved = false;
+  getcontext(&context.full);
+  context.full.uc_stack = {stack, 0, STACK_BYTES};
+  makecontext(&context.full, function, 0);
+}
+
+// swapcontext makes a system call, so it is used only to start a fiber, except that
+// AddressSanitizer needs it always.
+static void switch_to(Context& to, Context& from) {
+#ifndef __SANITIZE_ADDRESS__
+  from.saved = true;
+  if (_setjmp(from.quick)) return;
+  if (to.saved) _longjmp(to.quick, 1);
+#endif
+  swapcontext(&from.full, &to.full);
+}
+
+#endif
 
 struct Fiber {
   Context context;
@@ -55,19 +113,8 @@ static unsigned lane_order[LANES], warp_order[MOST_THREADS / LANES];
 static unsigned short random_state[3];
 static unsigned turn;  // The running lane is lane_order[turn].
 
-// Pause `from` and resume `to`. swapcontext makes a system call, so it is used only to start a
-// fiber, except that AddressSanitizer needs it always.
-static void switch_to(Context& to, Context& from) {
-#ifndef __SANITIZE_ADDRESS__
-  from.saved = true;
-  if (_setjmp(from.quick)) return;
-  if (to.saved) _longjmp(to.quick, 1);
-#endif
-  swapcontext(&from.full, &to.full);
-}
-
 // Pass control to the warp's next lane, or from its last back to the scheduler.
-static void wait(State state) {
+__attribute__((noinline)) static void wait(State state) {
   Fiber& self = fibers[threadIdx.x];
   self.state = state;
   if (++turn == LANES) return switch_to(scheduler, self.context);
@@ -87,10 +134,7 @@ static void fiber_main() {
 static void reset(Fiber& fiber) {
   if (!fiber.stack || fiber.state != State::finished) {
     if (!fiber.stack) fiber.stack = static_cast<char*>(calloc(STACK_BYTES, 1));
-    fiber.context.saved = false;
-    getcontext(&fiber.context.full);
-    fiber.context.full.uc_stack = {fiber.stack, 0, STACK_BYTES};
-    makecontext(&fiber.context.full, fiber_main, 0);
+    start_at(fiber.context, fiber_main, fiber.stack);
   }
   fiber.state = State::running;
 }
