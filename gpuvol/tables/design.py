@@ -38,9 +38,16 @@ from gpuvol.tables.table import Table
 class Design:
     """A table as a matrix of numbers, together with the encoding that made it.
 
-    Get one from `design_matrix`, and do not build it directly. The first column is the intercept.
-    The others follow the table's columns: numbers, dates and vectors are standardized, and
-    categories are one-hot. A design can be pickled, and will open in every later release.
+    The first column is the intercept. The others follow the table's columns: numbers, quantities,
+    dates, times and vectors are standardized, and categories are one-hot. `transform` encodes new
+    rows in the same way, `penalties` gives a ridge that spares the intercept, and `original_units`
+    restates coefficients. A design can be pickled, and will open in every later release.
+
+    Parameters
+    ----------
+    X, notes
+        As in the attributes. Get a design from `design_matrix`, which works these out along with
+        the private encoding, and do not build one directly.
 
     Attributes
     ----------
