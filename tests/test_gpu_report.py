@@ -17,6 +17,7 @@ def python_step(title, code, is_pytest=False):
 def report_of(tmp_path, monkeypatch):
     """Give a function that runs steps as if there were a GPU, and returns the fault and report."""
     monkeypatch.setattr(gpu_report, "why_no_gpu", lambda: None)
+    monkeypatch.setattr(gpu_report, "describe_machine", lambda: "")  # It reads every package.
 
     def run(*steps):
         monkeypatch.setattr(gpu_report, "steps_for", lambda run_path: list(steps))

@@ -42,13 +42,12 @@ def check_bounds(unrounded):
         Y = rows @ matrix
         return Y, Y.T @ Y
 
-    def exactly_whitened(rows):
-        Y, gram = whitened_by(whitener, rows)
+    def exactly_whitened(Y, gram):
         return whitened_by(np.linalg.inv(np.linalg.cholesky(gram)).T, Y)
 
     computed = whitened_by(whitener, X)
-    exact = exactly_whitened(X)
-    before_storing = exactly_whitened(unrounded)
+    exact = exactly_whitened(*computed)
+    before_storing = exactly_whitened(*whitened_by(whitener, unrounded))
     leverages = [np.square(Y).sum(axis=1) for Y, _ in (computed, exact)]
     assert_allclose(*leverages, rtol=LEVERAGE_BOUND)
 

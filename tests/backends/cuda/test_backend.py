@@ -282,11 +282,11 @@ def test_an_upload_leaves_room_for_the_gram_matrices(stand_in, monkeypatch):
 
 @pytest.mark.parametrize("n_draws", [1, 3])
 def test_regvol_stays_on_the_device(stand_in, n_draws):
-    pool = stand_in.asarray(generated_pool(1508, 8))
+    n_removals = 700
+    pool = stand_in.asarray(generated_pool(n_removals + 8, 8))
     counts = counted(stand_in, lambda: draw(pool, method="regvol", n_draws=n_draws))
-    print(counts)
-    assert 2 * 1500 <= counts["launches"] <= counts["calls"] <= 3 * 1500
-    assert counts["syncs"] <= 1500 / 100
+    assert 2 * n_removals <= counts["launches"] <= counts["calls"] <= 3 * n_removals
+    assert counts["syncs"] <= n_removals / 100
 
 
 def test_the_stand_in_is_strict(stand_in):
