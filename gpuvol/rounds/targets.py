@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask, Positions
+from gpuvol.tables.cells.bounds import without_bounds
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.label_files import outgoing
 from gpuvol.tables.label_files.ids import Ids
@@ -26,10 +27,10 @@ def targets_in(file: Table, pool: PoolTable, ids: Ids | None) -> list[str]:
     """Return the columns of a label file that hold labels, or are there to be filled with them."""
     rows, _, _ = listed_rows(file, ids)
     targets = _filled_in(file, rows, pool)
-    columns = Columns(file)
     for name in _added_columns(file, pool):
         # Somebody may have added a column of comments after ours.
-        if not targets or columns.form(name).kind in ("number", "quantity"):
+        with_limits, bounds = without_bounds(file, name)
+        if not targets or bounds or Columns(with_limits).form(name).kind in ("number", "quantity"):
             targets.append(name)
     return targets
 
