@@ -44,6 +44,11 @@ def test_the_example_in_the_readme():
     pages.check(ROOT / "README.md")
 
 
+def test_another_model_on_a_studys_labels():
+    names = pages.check(DOCS / "study.md")
+    assert names["trees"].score(names["pool"], names["truth"]) > 0.3
+
+
 def test_the_tutorial_for_a_table():
     pages.check(DOCS / "tutorials" / "table.md")
     assert Path("concrete.png").exists()

@@ -55,7 +55,7 @@ def test_a_series_in_another_order_is_refused(name):
 
 
 def test_labels_returned_in_another_order_are_refused_and_not_lost():
-    with pytest.raises(ValueError, match="index in another order.*not lost"):
+    with pytest.raises(ValueError, match=r"index in another order.*not lost"):
         gpuvol.VolumeRegressor(9).fit(FRAME, lambda rows: FRAME.a[rows][::-1])
 
 

@@ -1,4 +1,5 @@
 """Files that released versions wrote from generated data, with the results that they gave then.
 
-version1/ is from commit 41c9741 and version2/ from 1aaf7f9. They must never be written again.
+A folder is named after its pickles' version, and docs/formats.md has the commits. They must never
+be written again.
 """
