@@ -63,7 +63,7 @@ def test_float32_bounds_hold_on_the_gpu(cupy):
     @given(matrices())
     def check(case):
         X, factor, leverages = case
-        on_device, ends = launch.DenseMatrix(cupy.asarray(X)), np.array([0, len(X)])
+        on_device, ends = launch.Matrix(cupy.asarray(X)), np.array([0, len(X)])
         bounds = launch.bounds(on_device, None, ends, [Float32Factor.of(factor)])
         assert np.all(bounds.get() >= leverages)
 
