@@ -21,6 +21,7 @@ from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.cells.numbers import DecimalMarks
 from gpuvol.tables.design import Design, build_design
 from gpuvol.tables.encoding.decisions import is_another_outcome, left_out
+from gpuvol.tables.encoding.encoders import Standardized
 from gpuvol.tables.encoding.options import EncodingOptions
 from gpuvol.tables.frames import as_table
 from gpuvol.tables.large_design import large_design
@@ -150,7 +151,11 @@ def encode_pool(
 ) -> EncodedPool:
     """Encode a table column by column, or standardize a matrix where it lies."""
     kept_rows = None
-    if isinstance(table, MatrixTable):
+    features = None if on_dask else _features_of_npy(table, options, backend)
+    if features:
+        design = features.design
+        journal.note(*design.notes)
+    elif isinstance(table, MatrixTable):
         with managed_threads():
             features = Features.from_matrix(table.pool, table.names)
         design = features.design
@@ -168,6 +173,24 @@ def encode_pool(
     if len(design.names) == 1:
         journal.note("no feature varies from row to row, so a model can only be the labels' mean")
     return EncodedPool(table, design, features, kept_rows, options)
+
+
+def _features_of_npy(table: PoolTable, options: EncodingOptions, backend: str) -> Features | None:
+    """Standardize a large .npy file where it lies, which is several times as quick as a table.
+
+    Return None if the options, a blank or a possible index call for its columns one by one.
+    """
+    if not (isinstance(table, LargeTable) and table.npy_path):
+        return None
+    takes_all = tuple(options.candidate_columns(table)) == table.names
+    if not takes_all or options.categorical or table.spelling.blanks:
+        return None
+    matrix = recognize(np.load(table.npy_path, mmap_mode="r"), backend).pool
+    with managed_threads():
+        features = Features.from_matrix(matrix, table.names)
+    encoders = [each for each in features.design._encoders if isinstance(each, Standardized)]
+    may_have_index = any(each.high - each.low + 1 == table.n_rows for each in encoders)
+    return None if may_have_index or features.design._n_blanks else features
 
 
 def open_table_for(

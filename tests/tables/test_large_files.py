@@ -45,6 +45,27 @@ def test_select_and_fit(gpuvol_cli, pool):
     assert_allclose(results[0][1], results[1][1])
 
 
+@pytest.mark.parametrize("extra", ["constant", "index", "blank"])
+def test_a_plain_npy_file_is_not_encoded_by_columns(gpuvol_cli, monkeypatch, extra):
+    last = {"constant": np.ones(900), "index": np.arange(900), "blank": np.r_[np.nan, 1:900] ** 0.5}
+    X = np.column_stack([generated_pool(900, 4), last[extra]])
+    np.save("pool.npy", X)
+
+    def one_round():
+        selected = gpuvol_cli("select pool.npy --size 12 --seed 2")
+        selected.csv().assign(label=np.arange(12) ** 2).to_csv("labels.csv", index=False)
+        return selected, gpuvol_cli("fit pool.npy labels.csv --target label --interval")
+
+    whole, whole_fit = one_round()
+    monkeypatch.setattr(large, "LARGE_BYTES", 1000)
+    if extra == "constant":
+        monkeypatch.delattr("gpuvol.rounds.pool.large_design")
+    mapped, mapped_fit = one_round()
+    assert (mapped.out, mapped.err) == (whole.out, whole.err)
+    assert mapped_fit.err == whole_fit.err
+    assert_allclose(mapped_fit.csv(), whole_fit.csv())
+
+
 def test_select_on_a_cluster(gpuvol_cli, pool, cluster):
     on_cluster = gpuvol_cli("select", pool, SELECT, "--scheduler", cluster.scheduler_address)
     assert on_cluster.out == gpuvol_cli("select whole.parquet", SELECT).out

@@ -57,6 +57,7 @@ class LargeTable(Header):
     spelling: Spelling
     # For each column of Parquet files: its types, each with the first file that has it.
     types: dict[str, dict[pa.DataType, str]]
+    npy_path: Path | None = None  # if the table is a matrix in a .npy file
 
     @property
     def n_rows(self) -> int:
@@ -129,7 +130,9 @@ def _open_npy(path: Path, spelling: Spelling) -> LargeTable:
         load = partial(_load_npy_rows, path.resolve(), source, rows)
         parts.append(Part(load=load, start=rows.start, n_rows=rows.stop - rows.start))
     names = default_names(n_columns)
-    return LargeTable(names, source, parts=tuple(parts), spelling=spelling, types={})
+    return LargeTable(
+        names, source, parts=tuple(parts), spelling=spelling, types={}, npy_path=path.resolve()
+    )
 
 
 def _load_npy_rows(path: Path, source: str, rows: slice) -> Table:
