@@ -188,8 +188,9 @@ def _features_of_npy(table: PoolTable, options: EncodingOptions, backend: str) -
     matrix = recognize(np.load(table.npy_path, mmap_mode="r"), backend).pool
     with managed_threads():
         features = Features.from_matrix(matrix, table.names)
-    encoders = [each for each in features.design._encoders if isinstance(each, Standardized)]
-    may_have_index = any(each.high - each.low + 1 == table.n_rows for each in encoders)
+    encoders = features.design._encoders
+    ranges = {(each.low, each.high) for each in encoders if isinstance(each, Standardized)}
+    may_have_index = ranges & {(0, table.n_rows - 1), (1, table.n_rows)}
     return None if may_have_index or features.design._n_blanks else features
 
 
