@@ -7,7 +7,7 @@ move, once `_MODULE_OF_CLASS` follows it. `old_formats` upgrades the values of e
 from importlib import import_module
 from typing import Any
 
-VERSION = 4
+VERSION = 5
 
 _MODULE_OF_CLASS = {"VolumeRegressor": "gpuvol.api.estimator", "Design": "gpuvol.tables.design"}
 

@@ -81,7 +81,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     feature_names_ : list of str
         The features after encoding. For a plain array, all its columns.
     rmse_, r2_ : float, or an array with one for each target
-        The estimated error on the pool, from the labels alone.
+        The estimated error on the pool, from held-out labels. `summary` has a range for it.
     pool_mean_, pool_mean_std_ : float, or an array with one for each target
         The estimated mean label of the whole pool, and the standard deviation of that estimate.
     lam_ : float
@@ -233,8 +233,8 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         self.notes_ = tuple(str(for_python(note)) for note in notes)
         self.rmse_ = per_target([each.rmse for each in claims], multi_output)
         self.r2_ = per_target([each.r2 for each in claims], multi_output)
-        self.pool_mean_ = per_target([each.pool_mean for each in claims], multi_output)
-        self.pool_mean_std_ = per_target([each.pool_mean_std for each in claims], multi_output)
+        self.pool_mean_ = per_target([each.mean.value for each in claims], multi_output)
+        self.pool_mean_std_ = per_target([each.mean.std for each in claims], multi_output)
         self.lam_ = self.lam
         if self.lam is None:
             # Each target has its own λ, and the attribute is one number.
@@ -381,7 +381,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     def summary(self) -> Summary:
         """Return the report of `gpuvol fit`: main features, error, forecast and warnings.
 
-        After this estimator's own `fit`, the first call cross-validates the model. A pickle has
+        After this estimator's own `fit`, the first call tries other options too. A pickle has
         the forecast and the warnings only if it was made after that.
 
         Returns

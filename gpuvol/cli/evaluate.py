@@ -13,7 +13,7 @@ from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.cli.plot_files import blank_figure, save_figure
 from gpuvol.evaluation import losses, plots
 from gpuvol.models.features import Features
-from gpuvol.models.model_file import finite_or_none
+from gpuvol.models.records import finite_or_none
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.options import CampaignOptions
 from gpuvol.rounds.pool import open_pool, require_features

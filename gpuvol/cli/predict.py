@@ -5,7 +5,8 @@ from argparse import Namespace
 from gpuvol.cli.options import options_of
 from gpuvol.cli.output import say, say_note
 from gpuvol.cli.predictions import PredictionOutput
-from gpuvol.models.model_file import finite_or_none, read_model
+from gpuvol.models.model_file import read_model
+from gpuvol.models.records import finite_or_none
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.pool import open_table_for
 from gpuvol.tables.writing import table_files

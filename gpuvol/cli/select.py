@@ -15,7 +15,7 @@ import numpy as np
 from gpuvol.cli.options import options_of, seed_of
 from gpuvol.cli.output import plain, print_json, say, say_note
 from gpuvol.inputs.problems import make_plan
-from gpuvol.models.model_file import finite_or_none
+from gpuvol.models.records import finite_or_none
 from gpuvol.rounds.campaign import Campaign, Round, RoundOptions
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.text import count_coefficients

@@ -2,8 +2,9 @@
 
 `features` presents a pool as standardized columns, and `geometry` says how each kind of column
 enters a prior. `model` fits one target, with `bayesian_ridge`, `gaussian_process` or
-`least_squares`, and `assessment` says how far to trust the result. `predictions` applies models to
-a whole pool, and `model_file` stores them.
+`least_squares`. From held-out labels, `claims` measures its error and the pool's mean, and
+`assessment` has the other checks. `predictions` applies models to a whole pool, and `model_file`
+stores them.
 
 Unless a docstring says otherwise, `rows` is a matrix of shape (n, p) that holds standardized
 columns and no intercept, and `labels` has shape (n,).

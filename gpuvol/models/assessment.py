@@ -1,4 +1,4 @@
-"""How far a model can be trusted: cross-validation, mistyped labels, and what more would buy.
+"""Checks on a model: what drives it, mistyped labels, and what other options or more labels buy.
 
 `assess` is the outline, and each check is a function below it. Where rows come in groups, each
 group counts as one label, and is held out whole.
@@ -9,18 +9,22 @@ from math import ceil
 
 import numpy as np
 
-from gpuvol.models.errors import estimate_error
+from gpuvol.linalg.row_math import NUMPY_MATH
+from gpuvol.models.claims import Witnesses
 from gpuvol.models.evidence import LAM_GRID
 from gpuvol.models.fitted import Claims
-from gpuvol.models.fitting import FitResult, TrainingSet
+from gpuvol.models.fitting import FitResult, HeldOut, TrainingSet
 from gpuvol.models.gaussian_process import MAX_NONLINEAR_LABELS, centre_kernel
-from gpuvol.runtime.arrays import Floats, Mask
+from gpuvol.models.geometry import PoolSample
+from gpuvol.models.model import Model
+from gpuvol.runtime.arrays import Floats
 
 _MIN_LABELS_TO_ESTIMATE = 10  # With fewer, the estimated error is always called rough.
 _MIN_LABELS_TO_COMPARE = 20  # With fewer, held-out errors cannot tell two models apart.
 _MAX_LABELS_TO_COMPARE = 1000  # This bounds the time spent on trying the nonlinear model.
 _SMALL_GAIN = 0.05  # These two are shares of the squared error.
 _CLEAR_GAIN = 0.15
+_R2_BY_CHANCE = 3  # With n labels, held-out ones may show an R² of this over n by chance.
 _WORTHWHILE_ERROR_RATIO = 0.95  # More labels are advised if they would bring the RMSE below this.
 
 _MAX_MISTYPED = 3
@@ -28,6 +32,7 @@ _MIN_OTHER_LABELS = 5  # So many must remain to contradict the mistyped ones.
 _MISTYPED_DEVIATIONS = 10  # A mistyped label is so many standard deviations from its prediction,
 _MISTYPED_ERROR_RATIO = 5  # and so many times as far as any other label is from its own.
 
+_ROWS_TO_SHUFFLE = 400
 _MAX_KERNEL_ROWS = 1000  # The forecast takes a kernel's spectrum from at most so many rows.
 
 
@@ -36,8 +41,9 @@ class Assessment:
     """The results of the checks on a model."""
 
     held_out: Floats  # each label's prediction in cross-validation
-    forecast: dict[int, float]  # the RMSE with no given λ, by the number of labels
     mistyped: dict[int, float]  # what the other labels predict, by index among the labels
+    forecast: dict[int, float]  # the RMSE with no given λ, by the number of labels
+    effects: Floats  # of each feature on the response
     beats_mean: bool | None  # None where the labels cannot tell
     # These two are the share of the held-out RMSE that another model would save, if clearly any.
     nonlinear_gain: float
@@ -46,37 +52,65 @@ class Assessment:
     more_would_help: bool
 
 
-def assess(training: TrainingSet, result: FitResult, claims: Claims, rank: int) -> Assessment:
+def assess(
+    training: TrainingSet, result: FitResult, claims: Claims, held_out: HeldOut, rank: int
+) -> Assessment:
     """Run the checks on a fit. `rank` is that of the labelled rows, with the intercept."""
-    model = result.model
-    pool = training.pool
     options = training.options
-    training = replace(training, vector_probability=result.vector_probability)
-    held_out = training.held_out_predictions()
+    predictions = held_out.predictions
+    if np.isnan(predictions).any():
+        predictions = training.held_out().predictions
     forecast = forecast_errors(training, result, claims.rmse)
-    best_forecast = min(forecast.values(), default=np.inf)
-
-    n_labels = len(training.labels)
-    enough_labels = min(max(2 * rank, _MIN_LABELS_TO_ESTIMATE), pool.n_rows)
+    enough_labels = min(max(2 * rank, _MIN_LABELS_TO_ESTIMATE), training.pool.n_rows)
     has_few_groups = training.has_groups and training.n_units < _MIN_LABELS_TO_ESTIMATE
 
     nonlinear_gain = 0.0
     other_scale_gain = 0.0
-    is_noisy_default_fit = options.lam is None and model.lam > 0
+    is_noisy_default_fit = options.lam is None and result.model.lam > 0
     if is_noisy_default_fit and not options.nonlinear:
-        nonlinear_gain = _gain_from(training, held_out, nonlinear=True)
+        nonlinear_gain = _gain_from(training, predictions, nonlinear=True)
     if is_noisy_default_fit and training.labels.min() > 0:
-        other_scale_gain = _gain_from(training, held_out, log=not options.log)
+        other_scale_gain = _gain_from(training, predictions, log=not options.log)
     return Assessment(
-        held_out=held_out,
+        held_out=predictions,
+        mistyped=_find_mistyped(training, predictions),
         forecast=forecast,
-        mistyped=_find_mistyped(training, held_out),
-        beats_mean=_beats_mean(claims.r2, training, held_out),
+        effects=_effects(result.model, training.pool),
+        beats_mean=_beats_mean(claims, training.n_units),
         nonlinear_gain=nonlinear_gain,
         other_scale_gain=other_scale_gain,
-        is_rough=n_labels < enough_labels or has_few_groups,
-        more_would_help=best_forecast < _WORTHWHILE_ERROR_RATIO * claims.rmse,
+        is_rough=len(predictions) < enough_labels or has_few_groups,
+        more_would_help=min(forecast.values(), default=np.inf)
+        < _WORTHWHILE_ERROR_RATIO * claims.rmse,
     )
+
+
+def _effects(model: Model, pool: PoolSample) -> Floats:
+    """Return how far each feature moves the response: for a line, its slope times its deviation.
+
+    For a curve it is the root mean square of the change when the feature is shuffled, over √2.
+    The entries of a vector mean nothing one by one, and keep the linear fit's figures.
+    """
+    effects = np.abs(model.coef[1:]) * pool.sample.std(axis=0)
+    if model.process is None:
+        return effects
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(pool.sample)[:_ROWS_TO_SHUFFLE]
+    predictor = model.predictor(with_variance=False)
+    (responses,) = predictor(rows, NUMPY_MATH)
+    for column in np.setdiff1d(range(len(effects)), np.concatenate([[], *pool.likeliest.vectors])):
+        shuffled = rows.copy()
+        shuffled[:, column] = rng.permutation(rows[:, column])
+        changes = (predictor(shuffled, NUMPY_MATH)[0] - responses) / model.response_scale
+        effects[column] = model.response_scale * np.sqrt(np.square(changes).mean() / 2)
+    return effects
+
+
+def _beats_mean(claims: Claims, n_units: int) -> bool | None:
+    """Say whether the model is clearly better than the labels' mean, or clearly no better."""
+    if claims.r2 > max(_SMALL_GAIN, _R2_BY_CHANCE / n_units) or claims.r2 > 1 - _SMALL_GAIN**2:
+        return True
+    return False if n_units >= _MIN_LABELS_TO_COMPARE and claims.r2 < _SMALL_GAIN else None
 
 
 def _relative_gain(
@@ -93,42 +127,6 @@ def _relative_gain(
     return float(gains.mean()), float(gains.std() / np.sqrt(len(gains)))
 
 
-def _beats_mean(r2: float, training: TrainingSet, held_out: Floats) -> bool | None:
-    """Compare the model with the labels' mean. Its own R² and the held-out labels must agree."""
-    is_testable = _has_levels_in_other_folds(training)
-    n_testable = len(np.unique(training.units[is_testable]))
-    if np.isnan(r2) or n_testable < 3:
-        return None
-    labels = training.labels
-    unit_sizes = np.bincount(training.units)[training.units]
-    unit_means = training.unit_means(labels)[training.units]
-    # Leaving a unit out moves the mean away from that unit's own labels.
-    shift = unit_sizes / (len(labels) - unit_sizes) * (unit_means - labels.mean())
-    mean_of_others = labels.mean() - shift
-    gain, standard_error = _relative_gain(
-        training.subset(is_testable), held_out[is_testable], mean_of_others[is_testable]
-    )
-    if r2 > _SMALL_GAIN and gain > _SMALL_GAIN:
-        return True
-    if n_testable >= _MIN_LABELS_TO_COMPARE and max(r2, gain + standard_error) < _CLEAR_GAIN:
-        return False
-    return None
-
-
-def _has_levels_in_other_folds(training: TrainingSet) -> Mask:
-    """Mark the rows whose every category level is in another fold too.
-
-    Holding out any other row tests a level that the fit has never seen, which is unfair to it.
-    """
-    folds = training.folds
-    is_shared = np.ones(len(folds), dtype=bool)
-    for columns in training.pool.declared.categories:
-        levels = (training.rows[:, columns] @ np.arange(1, len(columns) + 1)).astype(np.int64)
-        level_and_fold = levels * len(folds) + folds
-        is_shared &= np.bincount(levels)[levels] > np.bincount(level_and_fold)[level_and_fold]
-    return is_shared
-
-
 def _gain_from(training: TrainingSet, held_out: Floats, **changes: bool) -> float:
     """Return the share of the held-out RMSE that a change of options clearly saves."""
     n_labels = len(training.labels)
@@ -137,8 +135,8 @@ def _gain_from(training: TrainingSet, held_out: Floats, **changes: bool) -> floa
     if n_labels > _MAX_LABELS_TO_COMPARE:
         step = ceil(n_labels / _MAX_LABELS_TO_COMPARE)
         training = training.subset(np.arange(n_labels) % step == 0)
-        held_out = training.held_out_predictions()
-    other = training.with_options(**changes).held_out_predictions()
+        held_out = training.held_out().predictions
+    other = training.with_options(**changes).held_out().predictions
     gain, _ = _relative_gain(training, other, held_out)
     # On a skewed target a few rows hold most of the squares, so absolute errors rule out chance.
     absolute_gain, standard_error = _relative_gain(training, other, held_out, power=1)
@@ -148,23 +146,26 @@ def _gain_from(training: TrainingSet, held_out: Floats, **changes: bool) -> floa
 
 def _find_mistyped(training: TrainingSet, held_out: Floats) -> dict[int, float]:
     """Find the few labels that are far from what the others predict, with those predictions."""
-    # The other rows of its group are the best witnesses against a label.
-    training = replace(training, groups=None)
-    rows = training.rows
     labels = training.labels
-    worst_first = np.argsort(-np.abs(labels - held_out))
-    max_count = min(_MAX_MISTYPED, len(labels) - _MIN_OTHER_LABELS)
-    for count in range(1, max_count + 1):
-        suspect = np.isin(np.arange(len(labels)), worst_first[:count])
-        if not np.ptp(labels[~suspect]):
-            break  # A rare event among zeros is no slip.
-        model = training.subset(~suspect).fit().model
-        expected = model.predict(rows)
-        errors = np.abs(labels - expected)
-        beyond_others = max(_MISTYPED_ERROR_RATIO * errors[~suspect].max(), labels[~suspect].std())
-        threshold = np.maximum(_MISTYPED_DEVIATIONS * model.std(rows[suspect]), beyond_others)
-        if np.all(errors[suspect] > threshold):
-            return {int(index): float(expected[index]) for index in np.flatnonzero(suspect)}
+    n_suspects = min(_MAX_MISTYPED, len(labels) - _MIN_OTHER_LABELS)
+    if training.limits or n_suspects < 1:
+        return {}
+    others = np.argsort(-np.abs(labels - held_out))[n_suspects:]
+    unit = np.ptp(labels[others])
+    if not unit:  # A rare event among zeros is no slip.
+        return {}
+    spread = unit * np.std(labels[others] / unit)
+
+    # The other rows of its group are the best witnesses against a label.
+    clean = replace(training, groups=None).subset(others).fit().model
+    expected = clean.predict(training.rows)
+    errors = np.abs(labels - expected)
+    for count in range(1, n_suspects + 1):
+        suspects, others = np.split(np.argsort(-errors), [count])
+        beyond_others = max(_MISTYPED_ERROR_RATIO * errors[others].max(), spread)
+        beyond_chance = _MISTYPED_DEVIATIONS * clean.std(training.rows[suspects])
+        if np.all(errors[suspects] > np.maximum(beyond_chance, beyond_others)):
+            return {int(index): float(expected[index]) for index in np.sort(suspects)}
     return {}
 
 
@@ -175,7 +176,8 @@ def forecast_errors(training: TrainingSet, result: FitResult, rmse: float) -> di
     if training.options.lam is not None:
         training = training.with_options(lam=None)
         result = training.fit()
-        _, rmse, _ = estimate_error(training, result)
+        witnesses = Witnesses(training, result.model, training.held_out(), training.pool.sample)
+        rmse = witnesses.rmse(witnesses.squared_error)
     model = result.model
     n_labels = len(training.labels)
     max_labels = training.pool.n_rows

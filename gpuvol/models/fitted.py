@@ -13,6 +13,8 @@ from gpuvol.tables.design import Design
 from gpuvol.tables.encoding.encoders import OneHot
 from gpuvol.tables.table import Header, default_names
 
+DEVIATIONS_FOR_90 = 1.645  # A normal variable is within so many deviations 90% of the time.
+
 
 class Findings(TypedDict):
     """The checks' results as plain values. The keys are stored, and are those of `fit --json`."""
@@ -23,15 +25,33 @@ class Findings(TypedDict):
     forecast: list[dict[str, float]]  # each with "n_labels" and "rmse"
     mistyped: list[dict[str, float]]  # each with "row", "label" and "expected"
     warnings: list[str]
+    effects: list[float] | None  # each feature's typical effect; old formats lack them
+
+
+class Mean(NamedTuple):
+    """The estimated mean label of some rows."""
+
+    value: float
+    std: float
+    interval: tuple[float, float]  # It is meant to hold the truth 90% of the time.
+
+
+class Subgroup(NamedTuple):
+    value: str | float | None  # what its rows have in the column, or None for a blank
+    n_rows: int
+    n_labels: int
+    mean: Mean
 
 
 class Claims(NamedTuple):
     """What the labels say of the pool, in their own units. NaN means that they cannot tell."""
 
     rmse: float
+    rmse_interval: tuple[float, float]  # It is meant to hold the truth 90% of the time.
     r2: float
-    pool_mean: float  # Old formats lack this and the next.
-    pool_mean_std: float
+    mean: Mean
+    by: str = ""  # the column whose values make the subgroups, if those were asked for
+    subgroups: Sequence[Subgroup] = ()
 
 
 class FittedTarget(NamedTuple):

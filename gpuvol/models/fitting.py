@@ -1,6 +1,6 @@
 """Fit one target. `TrainingSet.fit` is the outline.
 
-It always makes the default Bayesian fit, since the error estimates come from that. A given λ then
+It always makes the default Bayesian fit, since the intervals come from that. A given λ then
 replaces its coefficients, and a Gaussian process its predictions.
 """
 
@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import expit
 
 from gpuvol.inputs import checks
-from gpuvol.linalg.factorizations import squared_norms
 from gpuvol.models.bayesian_ridge import BayesianRidge, PredictiveVariance
 from gpuvol.models.evidence import Evidence
 from gpuvol.models.gaussian_process import fit_gaussian_process
@@ -22,16 +21,19 @@ from gpuvol.models.model import MAX_EXPONENT, Model, ModelOptions
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.threads import parallel_map
 
-# Cross-validation has ten folds, or four where a fit has more labels or multiply-adds than this.
-_MAX_CHEAP_LABELS = 500
-_MAX_CHEAP_WORK = 1e9
+N_FOLDS = 6
+# Labels may be scores from 0 to the first number of a pair, if the largest is above the second.
+_SCALES_OF_SCORES = ((1.0, 0.05), (100.0, 95.0))
+# They are if this share of them is within this share of the scale from an end.
+_SHARE_AT_AN_END = 0.2
+_NEAR_AN_END = 0.05
 
 # Groups are replicates if less than this share of the features' variance lies within them. Fitted
 # one by one, replicates pass for proof that there is no noise.
 _REPLICATE_SHARE = 0.2
 
 # These three decide whether the plain numbers are one vector.
-_N_FOLDS = 5
+_VECTOR_FOLDS = 5
 _STUDENT_DEGREES = 3  # of freedom, in the distribution by which held-out errors are judged
 # Held-out errors come from fits that share most of their labels, so they count for less.
 _CROSS_VALIDATION_WEIGHT = 0.25
@@ -48,10 +50,18 @@ class FitResult(NamedTuple):
     """A model, with the workings of its fit that the checks on it need."""
 
     model: Model
-    bayesian: Model  # the default fit, which is the model too unless λ was given
     evidence: Evidence
     feature_map: FeatureMap  # of the linear fit
     vector_probability: float  # that the plain numbers are one vector
+
+
+class HeldOut(NamedTuple):
+    """What fits that did not see each labelled row made of it, or NaN if there was no such fit."""
+
+    predictions: Floats
+    stds: Floats
+    responses: Floats
+    response_stds: Floats
 
 
 @dataclass(frozen=True)
@@ -117,29 +127,44 @@ class TrainingSet:
         return bool(within < _REPLICATE_SHARE * overall)
 
     @property
-    def folds(self) -> Positions:
-        """Each row's fold in a cross-validation. A group is held out whole."""
-        work = self.rows.size * min(self.rows.shape)
-        is_cheap = len(self.rows) <= _MAX_CHEAP_LABELS and work < _MAX_CHEAP_WORK
-        return self.units % (10 if is_cheap or self.n_units <= 10 else 4)
+    def responses(self) -> Floats:
+        return np.log(self.labels) if self.options.log else self.labels
 
-    def held_out_predictions(self) -> Floats:
-        """Predict each row by a fit that did not see its fold. A lone unit gets NaN."""
-        folds = self.folds
-        predictions = np.full(len(folds), np.nan)
-        if self.n_units > 1:
-            for fold in np.unique(folds):
-                model = self.subset(folds != fold).fit().model
-                predictions[folds == fold] = model.predict(self.rows[folds == fold])
-        return predictions
+    @property
+    def is_binary(self) -> bool:
+        return bool(np.isin(self.labels, (0, 1)).all())
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        """The ends of the scale, if the labels are rates or scores that crowd towards one."""
+        if self.is_binary:
+            return 0.0, 1.0
+        for top, least_reach in _SCALES_OF_SCORES:
+            if self.labels.min() >= 0 and least_reach < self.labels.max() <= top:
+                is_at_an_end = np.minimum(self.labels, top - self.labels) < _NEAR_AN_END * top
+                return (0.0, top) if is_at_an_end.mean() >= _SHARE_AT_AN_END else None
+        return None
+
+    def held_out(self, n_folds: int = N_FOLDS) -> HeldOut:
+        """Predict each row of the first folds by a fit on all other folds. A group is in one."""
+        folds = self.units % N_FOLDS
+        results = np.full((len(HeldOut._fields), len(folds)), np.nan)
+        for fold in range(min(n_folds, self.n_units) if self.n_units > 1 else 0):
+            model = replace(self.subset(folds != fold).fit().model, has_spread=True)
+            responses = model.responses(self.rows[folds == fold])
+            results[:, folds == fold] = HeldOut(
+                predictions=model.prediction_from(responses.mean),
+                stds=model.std_from(responses),
+                responses=responses.mean,
+                response_stds=model.response_std(responses),
+            )
+        return HeldOut(*results)
 
     def fit(self) -> FitResult:
         if self.has_replicates:
-            result = self.averaged().fit()
-            model = _with_variance_within_groups(result.model, self)
-            return result._replace(model=model, bayesian=model)
+            return self.averaged().fit()
         options = self.options
-        responses = np.log(self.labels) if options.log else self.labels
+        responses = self.responses
         result = _fit_bayesian(self, responses)
         model = result.model
         if options.lam is not None:
@@ -149,12 +174,7 @@ class TrainingSet:
             return result._replace(model=ridge)
         if options.log:
             model = replace(model, log_ceiling=_log_ceiling(model, self.rows, responses))
-        return result._replace(model=model, bayesian=model)
-
-
-def tail_width(values: Floats) -> float:
-    """Return how far apart the three largest values lie. It is small where they near a limit."""
-    return float(np.ptp(np.sort(values)[-3:]))
+        return result._replace(model=model)
 
 
 def _log_ceiling(model: Model, rows: Floats, log_labels: Floats) -> float:
@@ -167,16 +187,9 @@ def _log_ceiling(model: Model, rows: Floats, log_labels: Floats) -> float:
         return MAX_EXPONENT
     signal = np.var(model.response(rows))
     by_fit = _HEADROOM_BY_FIT * signal / (model.response_scale * np.sqrt(model.noise))
-    headroom = min(by_fit, _HEADROOM_BY_TAIL * tail_width(log_labels))
+    by_tail = _HEADROOM_BY_TAIL * np.ptp(np.sort(log_labels)[-3:])
+    headroom = min(by_fit, by_tail)
     return min(float(log_labels.max() + headroom), MAX_EXPONENT)
-
-
-def _with_variance_within_groups(model: Model, training: TrainingSet) -> Model:
-    """Widen a fit on the groups' means by how far single labels stray from their group's."""
-    responses = np.log(training.labels) if model.log else training.labels
-    residuals = (responses - model.response(training.rows)) / model.response_scale
-    within = residuals - training.unit_means(residuals)[training.units]
-    return replace(model, group_variance=float(within.var()), has_spread=training.shows_spread)
 
 
 def _with_given_penalty(
@@ -193,6 +206,8 @@ def _with_given_penalty(
 def _fit_bayesian(training: TrainingSet, responses: Floats) -> FitResult:
     """Make the default fit, and if it is to be nonlinear the Gaussian process on top of it."""
     has_spread = training.shows_spread
+    limits = training.limits if training.options.lam is None else None
+    is_binary = training.is_binary
     looks_positive = len(responses) >= _MIN_POSITIVE_LABELS and bool((training.labels > 0).all())
     offset = responses[0]
     scale = float(np.ptp(responses)) or 1.0
@@ -229,9 +244,10 @@ def _fit_bayesian(training: TrainingSet, responses: Floats) -> FitResult:
         has_spread=has_spread,
         process=process,
         log=training.options.log,
+        limits=limits if is_noisy or is_binary else None,
         looks_positive=looks_positive,
     )
-    return FitResult(model, model, evidence, main.best_fit.feature_map, vector_probability)
+    return FitResult(model, evidence, main.best_fit.feature_map, vector_probability)
 
 
 def _fit_linear(training: TrainingSet) -> tuple[BayesianRidge, Floats, float]:
@@ -300,14 +316,7 @@ def _row_weights(rows: Floats, geometry: Geometry) -> Floats:
     """
     if geometry.vectors or len(rows) >= len(geometry.sample):
         return np.ones(len(rows))
-    points = geometry.base_map(rows)
-    pool_points = geometry.base_map(geometry.sample)
-    # These are the squared distances, less a constant for each pool row.
-    distances = squared_norms(points) - 2 * pool_points @ points.T
-    # Ties are shared, or rounding would settle them.
-    is_nearest = distances <= distances.min(axis=1, keepdims=True) + 1e-9 * points.shape[1]
-    n_represented = (1 / is_nearest.sum(axis=1)) @ is_nearest
-    weights = np.sqrt(np.maximum(n_represented, 1))
+    weights = np.sqrt(np.maximum(geometry.n_represented(rows), 1))
     return weights / weights.mean()
 
 
@@ -319,9 +328,9 @@ def _vector_probability(
     The scales alone mostly tell. This rescues a table of many like quantities of which few matter.
     """
     pool = training.pool
-    if training.n_units < 2 * _N_FOLDS or not training.labels.any():
+    if training.n_units < 2 * _VECTOR_FOLDS or not training.labels.any():
         return float(pool.likeliest is pool.as_vector)
-    folds = training.units % _N_FOLDS
+    folds = training.units % _VECTOR_FOLDS
     errors = np.array([_held_out_errors(as_declared, folds), _held_out_errors(as_vector, folds)])
     # Held out, an outlying row is guessed wildly. Student's t keeps a few such from deciding.
     scale = _STUDENT_DEGREES * np.median(errors) + 1e-20
@@ -344,5 +353,5 @@ def _held_out_errors(fit: BayesianRidge, folds: Positions) -> Floats:
 
     _ = fit.geometry.feature_variances  # Compute this once, before the threads all ask for it.
     work_per_fold = 60 * fit.rows.size * min(fit.rows.shape)  # a few eigendecompositions
-    errors = parallel_map(errors_in, range(_N_FOLDS), work=_N_FOLDS * work_per_fold)
+    errors = parallel_map(errors_in, range(_VECTOR_FOLDS), work=_VECTOR_FOLDS * work_per_fold)
     return np.concatenate(list(errors))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuvol.linalg.factorizations import squared_norms
-from gpuvol.linalg.row_math import N_KNOTS, NUMPY_MATH, Curves, Factor, Mixture, Points, RowMath
+from gpuvol.linalg.row_math import NUMPY_MATH, Curves, Factor, Mixture, Points, RowMath
 from gpuvol.models.bayesian_ridge import BayesianRidge
 from gpuvol.models.evidence import (
     LAM_GRID,
@@ -23,7 +23,7 @@ from gpuvol.models.evidence import (
     shrinkage_on_grid,
 )
 from gpuvol.models.geometry import FeatureMap
-from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
+from gpuvol.runtime.arrays import Floats
 
 MAX_NONLINEAR_LABELS = 2000  # The fit's time grows with their cube.
 
@@ -32,7 +32,6 @@ _MATERN_SHARES = (0.02, 0.3, 1.0)
 # Among features of total variance 1, the Matérn kernel gives labels about this variance. Dividing
 # by it puts the two kernels on one scale.
 _MATERN_VARIANCE = 0.6
-_QUANTILE_LEVELS = np.linspace(0, 1, N_KNOTS)
 # A smooth curve can pass through any labels, so this share of their squares always counts as noise.
 _NOISE_FLOOR = 1e-8
 # A λ is too small where the leave-one-out error is this many times its best. That saves a third of
@@ -45,19 +44,6 @@ def centre_kernel(kernel: Floats) -> Floats:
     """Return the kernel matrix of the same rows once their mean feature is taken off."""
     means = kernel.mean(axis=0)
     return kernel - means - means[:, None] + means.mean()
-
-
-def _rank_curves(columns: Positions, quantiles: Floats) -> Curves:
-    """Return the curves that give these columns' ranks in the pool, with mean 0 and variance 1.
-
-    Ranks tell rows apart where they are dense. On real tables they save 5 to 15% of the loss.
-    """
-    levels = np.empty((len(columns), len(_QUANTILE_LEVELS)))
-    for index, knots in enumerate(quantiles):
-        # Tied quantiles share the mean of their levels.
-        _, tie = np.unique(knots, return_inverse=True)
-        levels[index] = (np.bincount(tie, _QUANTILE_LEVELS) / np.bincount(tie))[tie]
-    return Curves(columns, quantiles, np.sqrt(12) * (levels - 0.5))
 
 
 class InnerProducts(NamedTuple):
@@ -102,14 +88,9 @@ class ProcessKernels:
     """The linear and the Matérn kernel, as functions of a row against fixed training rows."""
 
     training_rows: Floats  # (m, p)
-    ranked_columns: Positions  # (q,), the quantities, whose ranks are features too
-    quantiles: Floats  # (q, N_KNOTS), of those columns in the pool
+    ranks: Curves  # of the q quantities, whose ranks are features too
     linear_map: FeatureMap  # from the columns and ranks to the linear kernel's features
     distance_map: FeatureMap  # and to the Matérn kernel's, which differ only in old files
-
-    @cached_property
-    def ranks(self) -> Curves:
-        return _rank_curves(self.ranked_columns, self.quantiles)
 
     @cached_property
     def _ranked_rows(self) -> Floats:
@@ -309,34 +290,27 @@ def _least_safe_lam(eigenvalues: Floats, eigenvectors: Floats, centred_labels: F
 
 def _kernels_from(linear: BayesianRidge) -> ProcessKernels:
     """Weigh the features by how much they seem to matter in a linear fit with the ranks added."""
-    geometry = linear.geometry
-    not_quantities = np.concatenate([NO_ROWS, *geometry.categories, *geometry.vectors])
-    quantities = np.setdiff1d(np.arange(linear.rows.shape[1]), not_quantities)
-    in_pool = geometry.sample[:, quantities]
-    quantiles = np.quantile(in_pool, _QUANTILE_LEVELS, axis=0, method="nearest").T
-    ranked = _with_ranks(linear, quantities, quantiles)
+    ranked = _with_ranks(linear)
     # A second update of the prior saves 3 to 8% of the loss on real tables.
     feature_map = _feature_map(ranked, ranked.updated_prior(ranked.best_fit))
     return ProcessKernels(
         training_rows=linear.rows,
-        ranked_columns=quantities,
-        quantiles=quantiles,
+        ranks=linear.geometry.ranks,
         linear_map=feature_map,
         distance_map=feature_map,
     )
 
 
-def _with_ranks(linear: BayesianRidge, columns: Positions, quantiles: Floats) -> BayesianRidge:
-    """Return the same fit with the ranks of these columns as further columns."""
-    if not columns.size:
+def _with_ranks(linear: BayesianRidge) -> BayesianRidge:
+    """Return the same fit with the quantities' ranks as further columns."""
+    ranks = linear.geometry.ranks
+    if not ranks.columns.size:
         return linear
-    ranks = _rank_curves(columns, quantiles)
-    sample = NUMPY_MATH.with_curves(linear.geometry.sample, ranks)
     return replace(
         linear,
-        geometry=replace(linear.geometry, sample=sample),
+        geometry=linear.geometry.with_ranks,
         rows=NUMPY_MATH.with_curves(linear.rows, ranks),
-        precision=np.append(linear.precision, np.zeros(len(columns))),
+        precision=np.append(linear.precision, np.zeros(len(ranks.columns))),
     )
 
 

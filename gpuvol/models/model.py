@@ -84,7 +84,9 @@ class Model:
     process: GaussianProcess | None = None
     log: bool = False
     log_ceiling: float = MAX_EXPONENT  # the logarithm of the largest prediction
-    group_variance: float = 0.0  # what a new group adds to the variance of a response
+    limits: tuple[float, float] | None = None  # of a rate or a score, which no prediction passes
+    widening: float = 1.0  # the factor on the variances that held-out labels have called for
+    group_variance: float = 0.0  # Old formats add this to the variances instead.
     looks_positive: bool = False  # whether the labels suggest that the target is never negative
 
     @property
@@ -115,9 +117,6 @@ class Model:
     def response(self, rows: Floats) -> Floats:
         return self.responses(rows, with_variance=False).mean
 
-    def response_variance(self, rows: Floats) -> Floats:
-        return self.responses(rows).variance
-
     def predict(self, rows: Floats) -> Floats:
         return self.prediction_from(self.response(rows))
 
@@ -127,26 +126,29 @@ class Model:
     def prediction_from(self, response: Floats) -> Floats:
         """Return the expected label, given the expected response."""
         if not self.log:
-            return response
+            return self.within_limits(response)
         # The mean of a lognormal label lies above its median.
         log_mean = response + self.response_scale**2 * self.noise / 2
-        return np.exp(np.minimum(log_mean, self.log_ceiling))
+        return self.within_limits(np.exp(np.minimum(log_mean, self.log_ceiling)))
 
-    def _response_std(self, responses: Responses) -> Floats:
+    def within_limits(self, labels: Floats) -> Floats:
+        return labels.clip(*self.limits) if self.limits else labels
+
+    def response_std(self, responses: Responses) -> Floats:
         scale = self.response_scale if self.has_spread else np.nan
-        return scale * np.sqrt(responses.variance)
+        return scale * np.sqrt(self.widening * responses.variance)
 
     def std_from(self, responses: Responses) -> Floats:
         """Return each label's deviation about its prediction, with `log` to first order."""
         if self.log:
-            return self._response_std(responses) * self.prediction_from(responses.mean)
-        return self._response_std(responses)
+            return self.response_std(responses) * self.prediction_from(responses.mean)
+        return self.response_std(responses)
 
     def interval_from(self, responses: Responses, coverage: float) -> Floats:
         """Return the ends, (n, 2), of intervals that should hold this share of the labels."""
         n_deviations = NormalDist().inv_cdf((1 + coverage) / 2)
-        reach = np.outer(self._response_std(responses), [-n_deviations, n_deviations])
+        reach = np.outer(self.response_std(responses), [-n_deviations, n_deviations])
         if not self.log:
-            return responses.mean[:, None] + reach
+            return self.within_limits(self.within_limits(responses.mean)[:, None] + reach)
         centres = np.minimum(responses.mean, self.log_ceiling)
-        return np.exp(np.minimum(centres[:, None] + reach, MAX_EXPONENT))
+        return self.within_limits(np.exp(np.minimum(centres[:, None] + reach, MAX_EXPONENT)))

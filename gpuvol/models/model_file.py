@@ -13,13 +13,13 @@ import numpy as np
 
 from gpuvol import old_formats
 from gpuvol.models import records
-from gpuvol.models.fitted import Claims, FittedModel, FittedTarget
+from gpuvol.models.fitted import FittedModel, FittedTarget
 from gpuvol.tables.design import Design, standard_units
 from gpuvol.tables.encoding import encoders
 from gpuvol.tables.writing.files import whole_file
 
 FORMAT = "gpuvol model"
-VERSION = 3
+VERSION = 4
 
 _FIRST_BYTES = f'{{\n  "format": "{FORMAT}"'.encode()
 _READABLE_KEYS = ("coef", "lam", "rmse", "r2", "log")  # A record's other keys are its details.
@@ -29,19 +29,10 @@ _TYPES_BY_KEY: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["target", "feature", "column"], (str,)),
     **dict.fromkeys(["n_labels", "rank", "row"], (int,)),
     **dict.fromkeys(["log", "lam_was_given", "positive", "rough"], (bool,)),
-    **dict.fromkeys(["intercept", "value", "label", "expected", "ceiling", "between"], _NUMBER),
+    **dict.fromkeys(["intercept", "label", "expected", "ceiling", "between", "widening"], _NUMBER),
     **dict.fromkeys(["lam", "rmse", "r2", "pool_mean", "pool_mean_std"], (*_NUMBER, NoneType)),
     **dict.fromkeys(["blanks", "pool_columns", "warnings"], (list,)),
 }
-
-
-def finite_or_none(value: float) -> float | None:
-    """Return None in place of NaN or infinity, which JSON lacks."""
-    return float(value) if np.isfinite(value) else None
-
-
-def _number_or_nan(value: float | None) -> float:
-    return np.nan if value is None else value
 
 
 def write_model(saved: FittedModel, path: Path) -> None:
@@ -72,7 +63,6 @@ def to_text(saved: FittedModel) -> str:
 def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
     """Return what a person may want to look up about one target."""
     model = target.model
-    claims = target.claims
     intercept, *slopes = design.original_units(model.coef).tolist()
     named_slopes = zip(design.names[1:], slopes, strict=True)
     return {
@@ -80,10 +70,7 @@ def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
         "n_labels": target.n_labels,
         "lam": model.lam,
         "lam_was_given": target.lam_was_given,
-        "rmse": finite_or_none(claims.rmse),
-        "r2": finite_or_none(claims.r2),
-        "pool_mean": finite_or_none(claims.pool_mean),
-        "pool_mean_std": finite_or_none(claims.pool_mean_std),
+        **records.claims_to_record(target.claims),
         "log": model.log,
         "nonlinear": model.process is not None,
         "findings": records.findings_to_record(target.findings),
@@ -169,7 +156,7 @@ def _parse_target(
         raise ValueError("a coefficient or a scale is not a number")
     record = {"coef": coef, "log": readable["log"]}
     for key in ("lam", "rmse", "r2"):
-        record[key] = _number_or_nan(readable[key])
+        record[key] = records.number_or_nan(readable[key])
     model = records.from_record(record | details)
     model.responses(np.zeros((1, len(slopes))))  # This raises if an array has the wrong shape.
     return FittedTarget(
@@ -177,11 +164,6 @@ def _parse_target(
         n_labels=readable["n_labels"],
         model=model,
         lam_was_given=readable.get("lam_was_given", False),
-        claims=Claims(
-            rmse=record["rmse"],
-            r2=record["r2"],
-            pool_mean=_number_or_nan(readable.get("pool_mean")),
-            pool_mean_std=_number_or_nan(readable.get("pool_mean_std")),
-        ),
+        claims=records.claims_from_record(readable),
         findings=records.findings_from_record(readable.get("findings")),
     )

@@ -10,9 +10,17 @@ import numpy as np
 
 from gpuvol import old_formats
 from gpuvol.models.bayesian_ridge import PredictiveVariance
-from gpuvol.models.fitted import Claims, Findings, FittedModel, FittedTarget
+from gpuvol.models.fitted import (
+    DEVIATIONS_FOR_90,
+    Claims,
+    Findings,
+    FittedModel,
+    FittedTarget,
+    Mean,
+    Subgroup,
+)
 from gpuvol.models.gaussian_process import GaussianProcess, ProcessKernels
-from gpuvol.models.geometry import FeatureMap
+from gpuvol.models.geometry import FeatureMap, rank_curves
 from gpuvol.models.model import Model
 from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.flags import flag, for_commands
@@ -51,6 +59,8 @@ def to_record(target: FittedTarget) -> Record:
         "ceiling": model.log_ceiling,
         "between": model.group_variance,
         "positive": model.looks_positive,
+        "widening": model.widening,
+        "limits": model.limits,
     }
 
 
@@ -78,6 +88,8 @@ def from_record(record: Record) -> Model:
         log_ceiling=record["ceiling"],
         group_variance=record["between"],
         looks_positive=record["positive"],
+        widening=record.get("widening", 1.0),
+        limits=_pair(record["limits"]) if record.get("limits") else None,
     )
 
 
@@ -89,8 +101,7 @@ def fitted_to_record(fitted: FittedModel) -> Record:
             "n_labels": target.n_labels,
             "model": to_record(target),
             "lam_was_given": target.lam_was_given,
-            "pool_mean": target.claims.pool_mean,
-            "pool_mean_std": target.claims.pool_mean_std,
+            **claims_to_record(target.claims),
             "findings": findings_to_record(target.findings),
         }
         for target in fitted.targets
@@ -112,12 +123,7 @@ def fitted_from_record(record: Record) -> FittedModel:
             n_labels=target["n_labels"],
             model=from_record(target["model"]),
             lam_was_given=target["lam_was_given"],
-            claims=Claims(
-                rmse=target["model"]["rmse"],
-                r2=target["model"]["r2"],
-                pool_mean=target["pool_mean"],
-                pool_mean_std=target["pool_mean_std"],
-            ),
+            claims=claims_from_record(target["model"] | target),
             findings=findings_from_record(target["findings"]),
         )
         for target in record["targets"]
@@ -129,6 +135,78 @@ def fitted_from_record(record: Record) -> FittedModel:
         pool_columns=unique_names(record["pool_columns"]),
         spreads=record["spreads"],
     )
+
+
+def claims_to_record(claims: Claims) -> Record:
+    """Return the claims under the keys of `gpuvol fit --json`, with None for NaN."""
+    record: Record = {
+        "rmse": finite_or_none(claims.rmse),
+        "rmse_interval": [finite_or_none(end) for end in claims.rmse_interval],
+        "r2": finite_or_none(claims.r2),
+        **_mean_to_record(claims.mean, "pool_mean", "pool_mean_std", "pool_mean_interval"),
+    }
+    if claims.by:
+        record["by"] = claims.by
+        record["means_by"] = [
+            {
+                "value": subgroup.value,
+                "n_rows": subgroup.n_rows,
+                "n_labels": subgroup.n_labels,
+                **_mean_to_record(subgroup.mean, "mean", "std", "interval"),
+            }
+            for subgroup in claims.subgroups
+        ]
+    return record
+
+
+def claims_from_record(record: Record) -> Claims:
+    """Undo `claims_to_record`. Old formats have no range for the RMSE, and may have no mean."""
+    subgroups = [
+        Subgroup(
+            value=entry["value"],
+            n_rows=entry["n_rows"],
+            n_labels=entry["n_labels"],
+            mean=_mean_from_record(entry, "mean", "std", "interval"),
+        )
+        for entry in record.get("means_by", [])
+    ]
+    return Claims(
+        rmse=number_or_nan(record["rmse"]),
+        rmse_interval=_pair(record.get("rmse_interval", [None, None])),
+        r2=number_or_nan(record["r2"]),
+        mean=_mean_from_record(record, "pool_mean", "pool_mean_std", "pool_mean_interval"),
+        by=record.get("by", ""),
+        subgroups=subgroups,
+    )
+
+
+def _mean_to_record(mean: Mean, value_key: str, std_key: str, interval_key: str) -> Record:
+    return {
+        value_key: finite_or_none(mean.value),
+        std_key: finite_or_none(mean.std),
+        interval_key: [finite_or_none(end) for end in mean.interval],
+    }
+
+
+def _mean_from_record(record: Record, value_key: str, std_key: str, interval_key: str) -> Mean:
+    value = number_or_nan(record.get(value_key))
+    std = number_or_nan(record.get(std_key))
+    reach = DEVIATIONS_FOR_90 * std
+    return Mean(value, std, _pair(record.get(interval_key, [value - reach, value + reach])))
+
+
+def finite_or_none(value: float) -> float | None:
+    """Return None in place of NaN or infinity, which JSON lacks."""
+    return float(value) if np.isfinite(value) else None
+
+
+def number_or_nan(value: float | None) -> float:
+    return np.nan if value is None else float(value)
+
+
+def _pair(ends: Any) -> tuple[float, float]:
+    low, high = ends
+    return number_or_nan(low), number_or_nan(high)
 
 
 def findings_to_record(findings: Findings | None) -> Record | None:
@@ -152,6 +230,7 @@ def findings_from_record(record: Record | None) -> Findings | None:
         ],
         mistyped=record["mistyped"],
         warnings=warnings,
+        effects=record.get("effects"),
     )
 
 
@@ -159,8 +238,8 @@ def _process_to_record(process: GaussianProcess) -> Record:
     """Return the record that is stored under "curve"."""
     kernels = process.kernels
     return {
-        "ranked": kernels.ranked_columns,
-        "knots": kernels.quantiles,
+        "ranked": kernels.ranks.columns,
+        "knots": kernels.ranks.knots,
         "anchors": kernels.training_rows,
         "straight": _map_to_record(kernels.linear_map),
         "near": _map_to_record(kernels.distance_map),
@@ -176,8 +255,7 @@ def _process_from_record(record: Record) -> GaussianProcess:
     """Undo `_process_to_record`."""
     kernels = ProcessKernels(
         training_rows=_floats(record["anchors"]),
-        ranked_columns=np.asarray(record["ranked"], dtype=np.int64),
-        quantiles=_floats(record["knots"]),
+        ranks=rank_curves(np.asarray(record["ranked"], dtype=np.int64), _floats(record["knots"])),
         linear_map=_map_from_record(record["straight"]),
         distance_map=_map_from_record(record["near"]),
     )

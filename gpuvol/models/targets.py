@@ -1,8 +1,9 @@
 """Fit one target of a pool, with all that is said of it at once. The slower checks come later."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,18 +11,31 @@ import numpy as np
 from gpuvol.inputs.problems import make_plan
 from gpuvol.linalg import factorizations
 from gpuvol.models.assessment import Assessment, assess
-from gpuvol.models.errors import estimate_error
+from gpuvol.models.claims import Witnesses
 from gpuvol.models.features import Features
-from gpuvol.models.fitted import Claims
-from gpuvol.models.fitting import FitResult, TrainingSet
+from gpuvol.models.fitted import Claims, Subgroup
+from gpuvol.models.fitting import N_FOLDS, FitResult, HeldOut, TrainingSet
 from gpuvol.models.geometry import MIN_VECTOR_WIDTH
 from gpuvol.models.model import Model, ModelOptions
-from gpuvol.models.pool_mean import pool_mean
+from gpuvol.models.predictions import predict_pool
 from gpuvol.models.unlike_pool import warnings_on_columns, warnings_on_costs
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.flags import flag
 from gpuvol.runtime.threads import managed_threads
 from gpuvol.tables.table import Header
+
+# With many labels, or dear fits, only the folds that hold this many units are fitted.
+_ENOUGH_HELD_OUT = 150
+_MAX_CHEAP_WORK = 1e6  # multiply-adds in a linear fit
+_ROWS_FOR_A_SUBGROUP = 300  # So many stand for its unlabelled rows.
+
+
+class Subgroups(NamedTuple):
+    """A column by whose values means are wanted."""
+
+    column: str
+    codes: Positions  # for each row
+    values: Sequence[str | float | None]  # for each code
 
 
 class Context(NamedTuple):
@@ -30,6 +44,7 @@ class Context(NamedTuple):
     groups: Positions | None = None  # A negative code means no group.
     costs: Floats | None = None
     advice_on_costs: str = "add the costs to the pool as a column"
+    subgroups: Subgroups | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,7 @@ class TargetFit:
 
     training: TrainingSet
     result: FitResult
+    held_out: HeldOut
     claims: Claims
     rank: int  # of the labelled rows, with the intercept
     misses_directions: bool  # The pool varies in ways that no labelled row shows.
@@ -51,7 +67,7 @@ class TargetFit:
     def assessment(self) -> Assessment:
         """The checks that take several more fits."""
         with managed_threads():
-            return assess(self.training, self.result, self.claims, self.rank)
+            return assess(self.training, self.result, self.claims, self.held_out, self.rank)
 
 
 def fit_target(
@@ -65,8 +81,15 @@ def fit_target(
         groups = np.where(context.groups[rows] < 0, -1 - rows, context.groups[rows])
     training = TrainingSet(features.take_for_fit(rows), labels, features.summary, options, groups)
     result = training.fit()
-    model, rmse, r2 = estimate_error(training, result)
-    claims = Claims(rmse, r2, *pool_mean(features, training, model, rmse))
+    training = replace(training, vector_probability=result.vector_probability)
+    held_out = training.held_out(_n_folds_to_fit(training))
+    is_unlabelled = ~np.isin(features.sample_rows, rows)
+    unlabelled = training.pool.sample[is_unlabelled if is_unlabelled.any() else slice(None)]
+    witnesses = Witnesses(training, result.model, held_out, unlabelled)
+    claims = _claims(witnesses, features, rows, context.subgroups)
+    model = result.model
+    if model.has_spread:
+        model = replace(model, widening=witnesses.widening)
 
     cautions = warnings_on_columns(features, training)
     if context.costs is not None:
@@ -77,11 +100,44 @@ def fit_target(
     return TargetFit(
         training=training,
         result=result._replace(model=model),
+        held_out=held_out,
         claims=claims,
         rank=rank,
         misses_directions=_misses_directions(features, options, len(rows), rank),
         cautions=cautions,
     )
+
+
+def _n_folds_to_fit(training: TrainingSet) -> int:
+    is_cheap = training.rows.size * min(training.rows.shape) < _MAX_CHEAP_WORK
+    if is_cheap and not training.options.nonlinear:
+        return N_FOLDS
+    return min(ceil(N_FOLDS * _ENOUGH_HELD_OUT / training.n_units), N_FOLDS)
+
+
+def _claims(
+    witnesses: Witnesses, features: Features, rows: Positions, subgroups: Subgroups | None
+) -> Claims:
+    """Make the claims, with a pass over the pool unless the mean of a line is enough."""
+    model = witnesses.model
+    if not (model.process or model.log or model.limits or subgroups):
+        return witnesses.claims(model.predict(features.means[None])[0])
+    pool, scaling = features.raw or (features.pool, None)
+    predictions = predict_pool(pool, model, scaling)
+    claims = witnesses.claims(predictions.mean())
+    if subgroups is None:
+        return claims
+
+    found = []
+    for code in np.unique(subgroups.codes):
+        members = np.flatnonzero(subgroups.codes == code)
+        is_own = subgroups.codes[rows] == code
+        others = np.setdiff1d(members, rows)
+        step = len(others) // _ROWS_FOR_A_SUBGROUP + 1
+        unlabelled = features.take(others[::step]) if others.size else None
+        mean = witnesses.mean_of(is_own, len(members), predictions[members].mean(), unlabelled)
+        found.append(Subgroup(subgroups.values[code], len(members), int(is_own.sum()), mean))
+    return claims._replace(by=subgroups.column, subgroups=found)
 
 
 def _misses_directions(features: Features, options: ModelOptions, n_labels: int, rank: int) -> bool:
@@ -101,6 +157,9 @@ def notes_on(fit: TargetFit) -> list[str]:
     if training.has_groups:
         how = "fitted by their means" if training.has_replicates else "held out whole"
         notes.append(f"{training.n_units:,} groups, {how}; the error is that on other groups")
+    if fit.model.limits:
+        low, high = fit.model.limits
+        notes.append(f"the labels look like scores, so predictions stay from {low:g} to {high:g}")
     pool = training.pool
     if len(pool.number_columns) >= MIN_VECTOR_WIDTH and training.options.lam is None:
         columns = pool.as_vector.vectors[-1] if pool.as_vector else pool.number_columns

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gpuvol.models.fitted import Claims, Findings, FittedModel, FittedTarget
-from gpuvol.models.model_file import finite_or_none
+from gpuvol.models.fitted import Claims, Findings, FittedModel, FittedTarget, Mean, Subgroup
+from gpuvol.models.records import claims_to_record, finite_or_none
 from gpuvol.models.targets import TargetFit
 from gpuvol.rounds.text import aligned, three_digits
-from gpuvol.runtime.arrays import Positions
+from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.flags import flag
+from gpuvol.runtime.wording import counted
 
-_DEVIATIONS_FOR_90 = 1.645  # A normal variable is within so many deviations 90% of the time.
 _LONGEST_NAME = 50
 _MAIN_FEATURES = 10  # A short report shares so many among its targets,
 _MIN_FEATURES_PER_TARGET = 3  # but gives each at least these.
@@ -33,6 +33,7 @@ def findings_of(fit: TargetFit, rows: Positions, log_flag: str) -> Findings:
             for index, expected in checks.mistyped.items()
         ],
         warnings=[*warnings_on_mistyped(fit, rows), *fit.cautions, *_weaknesses(fit, log_flag)],
+        effects=checks.effects.tolist(),
     )
 
 
@@ -78,11 +79,13 @@ def verdict(target: FittedTarget) -> list[str]:
     claims = target.claims
     lines = [_what_was_fitted(target)]
     if np.isfinite(claims.rmse):
-        lines.append(
-            f"estimated error on the pool: RMSE {three_digits(claims.rmse)}, R² {claims.r2:.2f}"
-        )
-    if np.isfinite(claims.pool_mean_std):
-        lines.append(_describe_mean(claims))
+        lines.append(_describe_error(claims))
+    if np.isfinite(claims.mean.std):
+        mean, low, high = _rounded(claims.mean)
+        lines.append(f"mean over the pool: {mean}, and with 90% confidence from {low} to {high}")
+    if claims.by:
+        lines.append(f"means by {claims.by}, with 90% confidence:")
+        lines += [f"  {_describe_subgroup(subgroup)}" for subgroup in claims.subgroups]
     findings = target.findings
     if findings is None:
         return [*lines, "it was stored without its forecast and its checks; fit it again for those"]
@@ -97,18 +100,26 @@ def verdict(target: FittedTarget) -> list[str]:
     return lines + [f"warning: {warning}" for warning in findings["warnings"]]
 
 
-def _mean_interval(claims: Claims) -> tuple[float, float]:
-    reach = _DEVIATIONS_FOR_90 * claims.pool_mean_std
-    return claims.pool_mean - reach, claims.pool_mean + reach
+def _describe_error(claims: Claims) -> str:
+    low, high = claims.rmse_interval
+    interval = f" (90% range {three_digits(low)} to {three_digits(high)})" if high > low else ""
+    rmse = three_digits(claims.rmse)
+    return f"estimated error on the pool: RMSE {rmse}{interval}, R² {claims.r2:.2f}"
 
 
-def _describe_mean(claims: Claims) -> str:
-    """Give the pool's mean and its interval, with two digits of their uncertainty."""
-    resolution = max(claims.pool_mean_std, 1e-9 * abs(claims.pool_mean)) or 1.0
+def _describe_subgroup(subgroup: Subgroup) -> str:
+    name = "(blank)" if subgroup.value is None else str(subgroup.value)[:_LONGEST_NAME]
+    mean, low, high = _rounded(subgroup.mean)
+    interval = f", from {low} to {high}" if np.isfinite(subgroup.mean.std) else ""
+    labels = counted(subgroup.n_labels, "label") if subgroup.n_labels else "no label, so a guess"
+    return f"{name}: {mean}{interval} ({counted(subgroup.n_rows, 'row')}, {labels})"
+
+
+def _rounded(mean: Mean) -> list[str]:
+    """Give a mean and the ends of its interval, with two digits of their uncertainty."""
+    resolution = np.fmax(mean.std, 1e-9 * abs(mean.value)) or 1.0
     decimals = 1 - floor(log10(resolution))
-    values = (claims.pool_mean, *_mean_interval(claims))
-    mean, low, high = (f"{round(value, decimals):,.12g}" for value in values)
-    return f"mean over the pool: {mean}, and with 90% confidence from {low} to {high}"
+    return [f"{round(value, decimals):,.12g}" for value in (mean.value, *mean.interval)]
 
 
 def _what_was_fitted(target: FittedTarget) -> str:
@@ -118,7 +129,7 @@ def _what_was_fitted(target: FittedTarget) -> str:
         what = f"a curve, and a separate linear model of {what},"
     if model.log:
         what += " to the logarithm"
-    clauses = [f"fitted {what} on {target.n_labels:,} labels"]
+    clauses = [f"fitted {what} on {counted(target.n_labels, 'label')}"]
     if target.findings and target.findings["rank"] < min(len(model.coef), target.n_labels):
         clauses.append(f"which determine only {target.findings['rank']} of them")
     if target.lam_was_given:
@@ -126,16 +137,22 @@ def _what_was_fitted(target: FittedTarget) -> str:
     return ", ".join(clauses)
 
 
+def _effects(fitted: FittedModel, target: FittedTarget) -> Floats:
+    """Return each feature's typical effect. A model that has none stored gives its line's."""
+    if target.findings and target.findings["effects"]:
+        return np.array(target.findings["effects"])
+    return np.abs(target.model.coef[1:]) * (1.0 if fitted.spreads is None else fitted.spreads)
+
+
 def main_features(fitted: FittedModel, target: FittedTarget) -> tuple[list[tuple[str, ...]], int]:
     """Return a table of the features that move the predictions most, and how many more there are.
 
-    A feature's *typical effect* is the change in the prediction for one standard deviation of it.
+    A feature's *typical effect* is how far the prediction moves as it varies over the pool.
     """
     names = fitted.design.names[1:]
     coef = target.model.coef
     slopes = fitted.design.original_units(coef)[1:]
-    spreads = 1.0 if fitted.spreads is None else fitted.spreads
-    effects = np.abs(coef[1:]) * spreads
+    effects = _effects(fitted, target)
     count = max(_MAIN_FEATURES // len(fitted.targets), _MIN_FEATURES_PER_TARGET)
     records: list[tuple[str, ...]] = [("feature", "coefficient", "typical effect")]
     for j in np.argsort(-effects, kind="stable")[:count]:
@@ -155,12 +172,11 @@ def as_json(fitted: FittedModel, target: FittedTarget) -> dict[str, Any]:
         "coefficients": dict(zip(fitted.design.names[1:], slopes, strict=True)),
         "n_labels": target.n_labels,
         "lam": finite_or_none(model.lam),
-        "rmse": finite_or_none(target.claims.rmse),
-        "r2": finite_or_none(target.claims.r2),
-        "pool_mean": finite_or_none(target.claims.pool_mean),
-        "pool_mean_std": finite_or_none(target.claims.pool_mean_std),
-        "pool_mean_interval": [finite_or_none(end) for end in _mean_interval(target.claims)],
+        **claims_to_record(target.claims),
         **(target.findings or {}),
+        "effects": dict(
+            zip(fitted.design.names[1:], _effects(fitted, target).tolist(), strict=True)
+        ),
     }
 
 

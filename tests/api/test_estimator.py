@@ -73,7 +73,7 @@ def test_error_estimates_are_calibrated(lam):
         gaps.append(model.r2_ - model.score(X, Y))
     assert np.median(ratios) == pytest.approx(1, abs=0.15)
     assert 0.85 < np.mean(covered) < 0.95
-    assert abs(np.median(gaps)) < 0.15
+    assert -0.2 < np.median(gaps) < 0.05  # The claimed R² errs on the low side.
 
 
 def test_with_every_label_the_estimates_are_the_truth():

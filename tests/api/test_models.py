@@ -175,7 +175,9 @@ def test_a_log_target_answers_in_the_original_units():
     medians = np.exp(model.intercept_ + CURVED_X @ model.coef_)
     in_range = medians < SKEWED_Y[model.rows_].max()
     assert (values / medians)[in_range] == pytest.approx(np.exp(0.3**2 / 2), rel=0.02)
-    assert model.rmse_ == pytest.approx(np.sqrt(np.exp(6 + 0.09 + 0.9) * np.expm1(0.09)), rel=0.2)
+    others = [gpuvol.VolumeRegressor(100, log_target=True, random_state=k) for k in range(9)]
+    rmse = np.median([other.fit(CURVED_X, SKEWED_Y).rmse_ for other in others])
+    assert rmse == pytest.approx(np.sqrt(np.exp(6 + 0.09 + 0.9) * np.expm1(0.09)), rel=0.2)
     assert 0.85 < covered(model, CURVED_X, SKEWED_Y).mean() < 0.96
 
 

@@ -158,7 +158,7 @@ def test_a_saved_model_predicts_for_any_table_with_its_columns(gpuvol_cli, frame
     plain = gpuvol_cli("fit pool.csv --target price --save model.json").out
     assert plain.startswith("row,prediction\n0,")
     first = gpuvol_cli("fit pool.csv --target price --save model.json --interval 80").csv()
-    assert json.loads(Path("model.json").read_text())["version"] == 3
+    assert json.loads(Path("model.json").read_text())["version"] == 4
 
     new = frame[frame.columns[::-1]].drop(columns="price")[:9]
     new.assign(town=new.town.replace("Ely", "=Oban")).to_csv("new.csv", sep=";", index=False)
@@ -180,7 +180,7 @@ def test_columns_known_only_by_place_may_not_shift(gpuvol_cli):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 3', '"version": 99', "upgrade"),
+        ('"version": 4', '"version": 99', "upgrade"),
         ("{", "", "not a whole"),
         ('"mean"', '"m"', "damaged"),
     ],

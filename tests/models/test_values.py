@@ -51,7 +51,7 @@ def test_an_earlier_versions_uncertainty_along_seen_and_unseen_directions():
     figures = dict.fromkeys(["lam", "rmse", "r2", "unit"], 1.0)
     arrays = {"coef": [0, 0, 0], "bias": [0, 0, 0], "centre": [0, 0], "uncertainty": spread}
     fit = records.from_record(figures | arrays)
-    assert_allclose(fit.response_variance(np.eye(2)), [1 + 4 * 5, 1 + 9 * 7])
+    assert_allclose(fit.responses(np.eye(2)).variance, [1 + 4 * 5, 1 + 9 * 7])
 
 
 def test_a_groups_gain_is_that_of_its_rows_one_after_another():

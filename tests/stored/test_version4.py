@@ -37,7 +37,7 @@ def test_models(file, name):
     reports = summary.get("targets", [summary])
     expected_reports = expected["summary"].get("targets", [expected["summary"]])
     for report, expected_report in zip(reports, expected_reports, strict=True):
-        for key in "target", "n_labels", "warnings", "forecast":
+        for key in "target", "n_labels", "warnings", "forecast", "r2", "pool_mean_interval":
             assert report.get(key) == expected_report.get(key)
 
 
