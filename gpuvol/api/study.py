@@ -401,7 +401,12 @@ class Study:
 
     @gives_gpu_memory_back
     def fit(
-        self, *, nonlinear: bool = False, log_target: Any = False, lam: float | None = None
+        self,
+        *,
+        nonlinear: bool = False,
+        log_target: Any = False,
+        lam: float | None = None,
+        by: Any = None,
     ) -> "VolumeRegressor":
         """Fit a model on all labels so far. It warns of odd labels, and of rows unlike the pool.
 
@@ -409,6 +414,8 @@ class Study:
         ----------
         nonlinear, log_target, lam : optional
             As in `VolumeRegressor`.
+        by : column name or (n,) array, optional
+            Also estimate the mean label for each of its values. The model's `summary` has those.
 
         Returns
         -------
@@ -428,9 +435,10 @@ class Study:
 
         campaign = self._campaign
         model = VolumeRegressor(lam=lam, nonlinear=nonlinear, log_target=log_target)
+        subgroups = arguments.name_or_column(by, "by", self._index)
         pool_file = (campaign.path.resolve(), campaign.options.reading) if campaign.path else None
         with self._step():
-            fit = campaign.fit(ModelOptions(lam=lam, nonlinear=nonlinear), log_target)
+            fit = campaign.fit(ModelOptions(lam=lam, nonlinear=nonlinear), log_target, subgroups)
             model._adopt(fit.checked_model(), self.notes, pool_file)
         model.rows_ = fit.all_rows
         warn_caller([for_python(caution) for caution in fit.cautions(with_mistyped=True)])

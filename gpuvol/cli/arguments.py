@@ -203,6 +203,7 @@ def _add_fit(parser: ArgumentParser) -> None:
         metavar="COL",
         help="rows that may share their errors, such as a plate's (default: as in the label files)",
     )
+    add("--by", action=_OneColumn, metavar="COL", help="also give the mean for each of its values")
     _add_pool_labels(parser)
     add("--save", type=Path, metavar="MODEL.json", help="keep the model, for `gpuvol predict`")
     add("--plot", type=Path, metavar="FILE", help="draw how good it is, as .png, .svg or .pdf")

@@ -48,7 +48,7 @@ def run(arguments: Namespace) -> None:
     output = PredictionOutput(arguments, campaign.table, list(labelling.targets), inputs, labelling)
     try:
         labelling.read_files(list(dict.fromkeys(arguments.labelled)))
-        fit = campaign.fit(options, arguments.log or arguments.log_targets)
+        fit = campaign.fit(options, arguments.log or arguments.log_targets, arguments.by)
     finally:  # The notes may explain an error.
         if is_brief:
             _say_main_notes(campaign.journal.notes)

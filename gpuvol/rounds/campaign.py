@@ -15,7 +15,7 @@ import numpy as np
 
 from gpuvol.models.features import Features
 from gpuvol.models.model import ModelOptions
-from gpuvol.models.targets import Context
+from gpuvol.models.targets import Context, Subgroups
 from gpuvol.rounds import limits
 from gpuvol.rounds.fit import PoolFit, check_labels, fit_pool
 from gpuvol.rounds.journal import Journal
@@ -32,6 +32,8 @@ from gpuvol.selection.constraints import Constraints
 from gpuvol.tables.label_files.outgoing import COST, GROUP
 from gpuvol.tables.reading.matrices import PoolTable
 from gpuvol.tables.table import Table
+
+_MOST_SUBGROUPS = 1000
 
 
 @dataclass(frozen=True)
@@ -262,8 +264,8 @@ class Campaign:
 
     # Fitting.
 
-    def fit(self, options: ModelOptions, log: Any) -> PoolFit:
-        """Fit each target. `log` is a flag, or names the targets to take the log of."""
+    def fit(self, options: ModelOptions, log: Any, by: str | Table | None) -> PoolFit:
+        """Fit each target, with its means `by` a column. `log` is a flag, or names some targets."""
         labels = {name: self.ledger.labels_of(name) for name in self.labelling.settled_targets()}
         check_labels(labels, options, log)
         for name, known in labels.items():
@@ -277,7 +279,22 @@ class Campaign:
                 rows = counted(n_repeated, "row")
                 self.journal.routine(f"{rows} measured more than once, and given the mean")
         encoded = self.encode(np.unique(np.concatenate([known.rows for known in labels.values()])))
-        return fit_pool(encoded, labels, options, log, self._context(encoded), self.journal)
+        context = self._context(encoded)
+        if by is not None:
+            context = context._replace(subgroups=self._subgroups(by, encoded))
+        return fit_pool(encoded, labels, options, log, context, self.journal)
+
+    def _subgroups(self, by: str | Table, encoded: EncodedPool) -> Subgroups:
+        table, name = self._column(by)
+        levels = self._read_levels(by)
+        if len(levels.names) > _MOST_SUBGROUPS:
+            raise ValueError(
+                f"{name!r} has {len(levels.names):,} values, and means are given for at most "
+                f"{_MOST_SUBGROUPS:,}; put its values in classes first"
+            )
+        codes = levels.codes if encoded.kept_rows is None else levels.codes[encoded.kept_rows]
+        title = name if isinstance(by, str) else "subgroup"
+        return Subgroups(title, codes, levels.values_in(table, name))
 
     def _context(self, encoded: EncodedPool) -> Context:
         """Return the groups and the costs of the design's lines. Label files may name them."""

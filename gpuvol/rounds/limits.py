@@ -61,6 +61,18 @@ class Levels(NamedTuple):
         is_blank_level = np.array(self.names) == BLANK_LEVEL
         return np.where(is_blank_level[self.codes], BLANK, self.codes)
 
+    def values_in(self, table: PoolTable, column: str) -> list[Any]:
+        """Return each level as the column has it: a number or a text, or None for the blanks."""
+        values: list[Any] = list(self.names)
+        codes, first_rows = np.unique(self.codes, return_index=True)
+        for code, cell in zip(codes, table.take(first_rows)[column].to_pylist(), strict=True):
+            if isinstance(cell, int | float) and np.isfinite(cell):
+                values[code] = cell
+        return [
+            None if name == BLANK_LEVEL else value
+            for name, value in zip(self.names, values, strict=True)
+        ]
+
 
 def read_costs(table: PoolTable, column: str, journal: Journal) -> Costs:
     """Read a column of numbers, quantities or durations, and note what was converted."""
