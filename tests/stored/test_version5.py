@@ -1,0 +1,31 @@
+"""Pickles of version 5 and model files of version 4."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import gpuvol
+
+FOLDER = Path(__file__).parent / "version5"
+
+
+def load(file):
+    path = FOLDER / file
+    return gpuvol.load_model(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
+
+
+@pytest.mark.parametrize("file", ["model.json", "estimator.pickle"])
+def test_a_model_with_a_rate_and_subgroups(file):
+    model = load(file)
+    expected = json.loads((FOLDER / "results.json").read_text())
+    rows = pd.read_csv(FOLDER / "pool.csv")[:8]
+    assert_allclose(model.predict(rows), expected["predictions"])
+    assert_allclose(model.predict_interval(rows), expected["intervals"])
+    reports = model.summary().to_dict()["targets"]
+    for report, saved in zip(reports, expected["summary"]["targets"], strict=True):
+        for key in "rmse", "rmse_interval", "pool_mean_interval", "means_by", "effects":
+            assert report[key] == saved[key]
