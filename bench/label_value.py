@@ -1,4 +1,4 @@
-"""What the choice of rows buys, what the model buys, and how honest gpuvol's estimates are.
+"""What the choice of rows buys, what the model buys, and how good gpuvol's advice is.
 
 Every way to choose rows is crossed with every model, so that neither takes the other's credit.
 """
@@ -29,9 +29,8 @@ MODELS = ("RidgeCV", "extra trees", "gpuvol linear", "gpuvol nonlinear")
 
 _MAX_ROWS = 2500  # Larger sets are subsampled.
 _RIDGE_GRID = np.logspace(-4, 4, 17)  # It is scaled by the mean variance of a column.
-_DEVIATIONS_FOR_90 = 1.645
 
-# The estimates are checked for the default, and for the pairs that the manual recommends.
+# The advice is checked for the default, and for the pairs that the manual recommends.
 _CHECKED_PAIRS = {("exact", False), ("exact", True), ("refined", True)}
 
 Figures = Iterator[tuple[str, float]]
@@ -59,7 +58,7 @@ class _Pool(NamedTuple):
 
 
 def run(datasets: Iterable[Dataset], n_runs: int, *, vectors: bool) -> dict[str, Any]:
-    """Return the errors by set and the checks on the estimates, each with an entry per budget.
+    """Return the errors by set and the checks on the advice, each with an entry per budget.
 
     A set's error is the geometric mean over runs. It is NaN if the labels are over half its rows.
     """
@@ -113,11 +112,8 @@ def _one_run(pool: _Pool, size: int, rng: np.random.Generator) -> Figures:
             fit = pool.fit(rows, nonlinear=nonlinear)
             predictions = fit.model.predict(pool.standardized)
             yield f"{choice}, gpuvol {kind}", pool.unexplained(predictions, rows)
-            if (choice, nonlinear) in _CHECKED_PAIRS:
-                checks = list(_checks(pool, fit, predictions, rows))
-                if not pool.is_vectors:
-                    checks += _checks_on_advice(pool, fit, rows, choice == "refined", rng)
-                for check, value in checks:
+            if (choice, nonlinear) in _CHECKED_PAIRS and not pool.is_vectors:
+                for check, value in _checks_on_advice(pool, fit, rows, choice == "refined", rng):
                     yield f"{check} ({choice}, {kind})", value
 
 
@@ -151,21 +147,6 @@ def _rival_models(pool: _Pool, rng: np.random.Generator) -> dict[str, Any]:
     share_of_columns = 1 / 3 if pool.is_vectors else 1.0
     trees = ExtraTreesRegressor(max_features=share_of_columns, random_state=rng.integers(1 << 30))
     return {"RidgeCV": RidgeCV(lams), "extra trees": trees}
-
-
-def _checks(pool: _Pool, fit: TargetFit, predictions: Floats, rows: Positions) -> Figures:
-    """Yield how a model's claims compare with the truth."""
-    model = fit.model
-    errors = predictions - pool.y
-    claim_over_truth = fit.claims.rmse / np.sqrt(np.mean(errors**2))
-    yield "RMSE within 1.5× of the truth", 1 / 1.5 <= claim_over_truth <= 1.5
-    is_inside = np.abs(errors) <= _DEVIATIONS_FOR_90 * model.std(pool.standardized)
-    yield "rows inside their 90% interval", np.delete(is_inside, rows).mean()
-    mean_error = abs(fit.claims.pool_mean - pool.y.mean())
-    yield (
-        "mean inside its 90% interval",
-        mean_error <= _DEVIATIONS_FOR_90 * fit.claims.pool_mean_std,
-    )
 
 
 def _checks_on_advice(

@@ -89,7 +89,18 @@ def label_tables(entries: list[Entry]) -> Iterator[str]:
     for kind, of_kind in results.items():
         yield f"{of_kind['runs']} runs on each of: {', '.join(of_kind['errors'])}."
         rows = [[name, *_three_decimals(values)] for name, values in of_kind["checks"].items()]
-        yield table([f"gpuvol's estimates on {kind}", *map(str, BUDGETS)], rows)
+        if rows:
+            yield table([f"gpuvol's advice on {kind}", *map(str, BUDGETS)], rows)
+
+
+def claims_table(entries: list[Entry]) -> str:
+    """Return the results of `claims.run`, with a row for each kind of data and each setting."""
+    rows = []
+    for entry in entries:
+        info = entry["extra_info"]
+        for setting, shares in info["claims"].items():
+            rows.append([info["label"], setting, *(f"{share:.2f}" for share in shares.values())])
+    return table(["data", "rows and model", *shares], rows)
 
 
 def _three_decimals(values: Any) -> list[str]:
@@ -101,6 +112,8 @@ def group_tables(entries: list[Entry]) -> Iterator[str]:
     info = entries[0]["extra_info"]
     if "label_value" in info:
         yield from label_tables(entries)
+    elif "claims" in info:
+        yield claims_table(entries)
     elif "ridge" in info:
         yield from map(ridge_table, entries)
     else:

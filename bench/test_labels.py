@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuvol
-from bench import datasets, label_value
+from bench import claims, datasets, label_value
 from bench.test_shapes import SHAPES, matrix
 from bench.timing import case
 from gpuvol.evaluation.generated import generated_embeddings, generated_labels
@@ -72,6 +72,21 @@ def test_label_for_label(race, request, quick, kind):
         "Label for label (the time is the whole experiment's)",
         f"{len(sets)} {kind}",
         lambda: race.info.update(label_value=label_value.run(sets, n_runs, vectors=is_wide)),
+        most_rounds=1,
+        warm=True,
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", [case(kind, slow=kind != "tables") for kind in claims.KINDS])
+def test_coverage(race, request, quick, kind):
+    cases = list(claims.cases_of(kind, request.config.getoption("--data")))
+    if not cases:
+        pytest.skip("benchmark_scores.csv is not in the data folder")
+    race.run(
+        "How often the claims hold (the time is the whole experiment's)",
+        f"{kind}, {len(cases)} sets",
+        lambda: race.info.update(claims=claims.run(cases, 1 if quick else 3)),
         most_rounds=1,
         warm=True,
     )
