@@ -54,6 +54,10 @@ def test_the_tutorial_for_a_table():
     assert Path("concrete.png").exists()
 
 
+def test_the_tutorial_for_a_benchmark():
+    pages.check(DOCS / "tutorials" / "benchmark.md")
+
+
 @pytest.mark.slow
 def test_the_tutorial_for_embeddings():
     for package in "sentence_transformers", "vaderSentiment":
