@@ -30,6 +30,8 @@ def upgrade_estimator_state(state: Record) -> Record:
         state = state | {"nonlinear": False, "log_target": False}
     if version < 4 and "coef_" in state:
         state = _with_one_fitted_record(state)
+    if version < 5:
+        state = state | {"preprocess": True}
     return state
 
 

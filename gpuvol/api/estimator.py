@@ -66,6 +66,9 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     log_target : bool, str or list of str
         Fit the logarithm of labels that are above 0. Predictions and errors are in their own units.
         With several targets it may name some: the columns of `y`, or "label1", "label2" and so on.
+    preprocess : bool
+        If some columns are a spectrum, let the labels choose a derivative of it, and with
+        `nonlinear` its standard normal variate too. A fit with a given `lam` never does.
     method, backend : str
         As in `volume_sample`.
     random_state : optional
@@ -87,7 +90,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
     lam_ : float
         The penalty that was given, or the one that the labels favour.
     notes_ : tuple of str
-        What was encoded, filled or left out, and whether many numbers were fitted as a vector.
+        What was encoded, filled or left out, and how a spectrum or many numbers were fitted.
 
     Examples
     --------
@@ -106,6 +109,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         refine: bool = False,
         nonlinear: bool = False,
         log_target: bool | str | Sequence[str] = False,
+        preprocess: bool = True,
         method: str = "auto",
         backend: str = "auto",
         random_state: Any = None,
@@ -115,6 +119,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         self.refine = refine
         self.nonlinear = nonlinear
         self.log_target = log_target
+        self.preprocess = preprocess
         self.method = method
         self.backend = backend
         self.random_state = random_state
@@ -172,7 +177,7 @@ class VolumeRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type:
         """
         if y is None:
             raise ValueError("VolumeRegressor requires y to be passed, but the target y is None")
-        options = ModelOptions(lam=self.lam, nonlinear=self.nonlinear)
+        options = ModelOptions(lam=self.lam, nonlinear=self.nonlinear, preprocess=self.preprocess)
         options.check(0 if self.n_labels is None else checks.count(self.n_labels, "n_labels"))
         index = index_of(X)
         require_positions(index, labelled=labelled, exclude=exclude)

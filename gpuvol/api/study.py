@@ -406,13 +406,14 @@ class Study:
         nonlinear: bool = False,
         log_target: Any = False,
         lam: float | None = None,
+        preprocess: bool = True,
         by: Any = None,
     ) -> "VolumeRegressor":
         """Fit a model on all labels so far. It warns of odd labels, and of rows unlike the pool.
 
         Parameters
         ----------
-        nonlinear, log_target, lam : optional
+        nonlinear, log_target, lam, preprocess : optional
             As in `VolumeRegressor`.
         by : column name or (n,) array, optional
             Also estimate the mean label for each of its values. The model's `summary` has those.
@@ -434,11 +435,14 @@ class Study:
         from gpuvol.api.estimator import VolumeRegressor  # scikit-learn is slow to import.
 
         campaign = self._campaign
-        model = VolumeRegressor(lam=lam, nonlinear=nonlinear, log_target=log_target)
+        model = VolumeRegressor(
+            lam=lam, nonlinear=nonlinear, log_target=log_target, preprocess=preprocess
+        )
+        options = ModelOptions(lam=lam, nonlinear=nonlinear, preprocess=preprocess)
         subgroups = arguments.name_or_column(by, "by", self._index)
         pool_file = (campaign.path.resolve(), campaign.options.reading) if campaign.path else None
         with self._step():
-            fit = campaign.fit(ModelOptions(lam=lam, nonlinear=nonlinear), log_target, subgroups)
+            fit = campaign.fit(options, log_target, subgroups)
             model._adopt(fit.checked_model(), self.notes, pool_file)
         model.rows_ = fit.all_rows
         warn_caller([for_python(caution) for caution in fit.cautions(with_mistyped=True)])

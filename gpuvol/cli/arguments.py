@@ -198,6 +198,12 @@ def _add_fit(parser: ArgumentParser) -> None:
         help="the same, for one of several targets; repeat it for more",
     )
     add(
+        "--no-preprocess",
+        action="store_false",
+        dest="preprocess",
+        help="fit a spectrum as it is, with no derivative or normal variate",
+    )
+    add(
         "--group",
         action=_OneColumn,
         metavar="COL",

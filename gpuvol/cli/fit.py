@@ -39,7 +39,9 @@ def run(arguments: Namespace) -> None:
     figure = None
     if arguments.plot:
         figure = blank_figure(arguments.plot, inputs, 9, 4 * len(arguments.targets))
-    options = ModelOptions(lam=arguments.lam, nonlinear=arguments.nonlinear)
+    options = ModelOptions(
+        lam=arguments.lam, nonlinear=arguments.nonlinear, preprocess=arguments.preprocess
+    )
     options.check(n_labels=0)
     is_brief = sys.stderr.isatty() and not (arguments.json or arguments.verbose)
 

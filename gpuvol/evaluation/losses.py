@@ -78,8 +78,7 @@ def errors_of_default_fits(
     with managed_threads():
         for run in range(n_runs):
             rows = choose(features, size, refine=name == "refined", rng=rng).rows
-            training = TrainingSet(features.take_for_fit(rows), y[rows], features.summary, options)
-            model = training.fit().model
+            model = TrainingSet.of(features, rows, y[rows], options).fit().model
             predictions = predict_pool(features.pool, model)
             errors[run] = np.square(predictions - y).mean()
     return errors

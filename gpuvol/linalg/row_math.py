@@ -86,8 +86,19 @@ class RowMath:
     def side_by_side(self, columns: list[Floats]) -> Floats:
         return self._xp.stack(columns, axis=1)
 
+    def joined(self, blocks: list[Floats]) -> Floats:
+        return self._xp.concatenate(blocks, axis=1)
+
     def squared_norms(self, rows: Floats) -> Floats:
         return (rows * rows).sum(axis=1)
+
+    def normal_variates(self, rows: Floats) -> Floats:
+        """Give each row the mean 0 and the variance 1. A level row becomes zeros."""
+        share = 1 / rows.shape[1]
+        centred = rows - rows.sum(axis=1)[:, None] * share
+        # The second term keeps the rounding in a level row from being blown up.
+        squares = self.squared_norms(centred) + self.squared_norms(rows) * 1e-20
+        return centred / self._xp.sqrt(squares * share + 1e-300)[:, None]
 
     def weighted_squares(self, rows: Floats, weights: Floats) -> Floats:
         """Return Σⱼ weights[j] · x[j]² for each row x."""
@@ -102,7 +113,7 @@ class RowMath:
             self._xp.interp(columns[index], curves.knots[index], curves.values[index])
             for index in range(len(columns))
         ]
-        return self._xp.concatenate([rows, self.side_by_side(values)], axis=1)
+        return self.joined([rows, self.side_by_side(values)])
 
     def matern(self, products: Floats, squares: Floats, other_squares: Floats) -> Floats:
         """Return the Matérn kernel of order 3/2 and length scale 1, between n and m points.

@@ -15,12 +15,10 @@ from gpuvol.models.evidence import LAM_GRID
 from gpuvol.models.fitted import Claims
 from gpuvol.models.fitting import FitResult, HeldOut, TrainingSet
 from gpuvol.models.gaussian_process import MAX_NONLINEAR_LABELS, centre_kernel
-from gpuvol.models.geometry import PoolSample
 from gpuvol.models.model import Model
 from gpuvol.runtime.arrays import Floats
 
-_MIN_LABELS_TO_ESTIMATE = 10  # With fewer, the estimated error is always called rough.
-_MIN_LABELS_TO_COMPARE = 20  # With fewer, held-out errors cannot tell two models apart.
+_MIN_LABELS_TO_COMPARE = 20  # With fewer, held-out errors are rough, and tell no models apart.
 _MAX_LABELS_TO_COMPARE = 1000  # This bounds the time spent on trying the nonlinear model.
 _SMALL_GAIN = 0.05  # These two are shares of the squared error.
 _CLEAR_GAIN = 0.15
@@ -53,16 +51,14 @@ class Assessment:
 
 
 def assess(
-    training: TrainingSet, result: FitResult, claims: Claims, held_out: HeldOut, rank: int
+    training: TrainingSet, result: FitResult, claims: Claims, held_out: HeldOut
 ) -> Assessment:
-    """Run the checks on a fit. `rank` is that of the labelled rows, with the intercept."""
+    """Run the checks on a fit."""
     options = training.options
     predictions = held_out.predictions
     if np.isnan(predictions).any():
         predictions = training.held_out().predictions
     forecast = forecast_errors(training, result, claims.rmse)
-    enough_labels = min(max(2 * rank, _MIN_LABELS_TO_ESTIMATE), training.pool.n_rows)
-    has_few_groups = training.has_groups and training.n_units < _MIN_LABELS_TO_ESTIMATE
 
     nonlinear_gain = 0.0
     other_scale_gain = 0.0
@@ -75,22 +71,24 @@ def assess(
         held_out=predictions,
         mistyped=_find_mistyped(training, predictions),
         forecast=forecast,
-        effects=_effects(result.model, training.pool),
+        effects=_effects(result.model, training),
         beats_mean=_beats_mean(claims, training.n_units),
         nonlinear_gain=nonlinear_gain,
         other_scale_gain=other_scale_gain,
-        is_rough=len(predictions) < enough_labels or has_few_groups,
+        is_rough=training.n_units < _MIN_LABELS_TO_COMPARE
+        and len(predictions) < training.pool.n_rows,
         more_would_help=min(forecast.values(), default=np.inf)
         < _WORTHWHILE_ERROR_RATIO * claims.rmse,
     )
 
 
-def _effects(model: Model, pool: PoolSample) -> Floats:
+def _effects(model: Model, training: TrainingSet) -> Floats:
     """Return how far each feature moves the response: for a line, its slope times its deviation.
 
     For a curve it is the root mean square of the change when the feature is shuffled, over √2.
     The entries of a vector mean nothing one by one, and keep the linear fit's figures.
     """
+    pool = training.preprocessings[0].pool if training.preprocessings else training.pool
     effects = np.abs(model.coef[1:]) * pool.sample.std(axis=0)
     if model.process is None:
         return effects
@@ -205,6 +203,8 @@ def forecast_errors(training: TrainingSet, result: FitResult, rmse: float) -> di
 def _kernel_spectrum(result: FitResult, sample: Floats) -> Floats:
     """Return the eigenvalues of the covariance of the model's features over the pool."""
     process = result.model.process
+    if result.model.preprocessing:
+        sample = result.model.preprocessing(sample)
     if process:
         sample = sample[:: len(sample) // _MAX_KERNEL_ROWS + 1]
         kernels = replace(process.kernels, training_rows=sample)

@@ -13,6 +13,7 @@ import numpy as np
 from gpuvol.backends.derived import DerivedPool, ProjectedPool
 from gpuvol.inputs.recognize import recognize
 from gpuvol.linalg.moments import Moments, Projection, Scaling
+from gpuvol.models import spectra
 from gpuvol.models.geometry import Geometry, PoolSample
 from gpuvol.protocol import Pool
 from gpuvol.runtime import memory
@@ -153,6 +154,12 @@ class Features:
         )
         number_columns = np.concatenate([NO_ROWS, *columns_by_kind["number"]])
         return PoolSample(self.pool.n_rows, self.pool.precision[1:], declared, number_columns)
+
+    @cached_property
+    def preprocessings(self) -> list[spectra.Candidate]:
+        """The ways to preprocess the pool's spectrum, if it has one."""
+        by_encoder = [encoder.means_and_scales[0] for encoder in self.design._encoders]
+        return spectra.candidates(self.summary, np.concatenate([[], *by_encoder]))
 
 
 def _suits_float32(means: Floats, scales: Floats, weights: Floats) -> bool:

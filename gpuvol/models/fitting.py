@@ -4,8 +4,10 @@ It always makes the default Bayesian fit, since the intervals come from that. A 
 replaces its coefficients, and a Gaussian process its predictions.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +16,17 @@ from scipy.special import expit
 from gpuvol.inputs import checks
 from gpuvol.models.bayesian_ridge import BayesianRidge, PredictiveVariance
 from gpuvol.models.evidence import Evidence
+from gpuvol.models.features import Features
 from gpuvol.models.gaussian_process import fit_gaussian_process
 from gpuvol.models.geometry import FeatureMap, Geometry, PoolSample
 from gpuvol.models.least_squares import solve_ridge
 from gpuvol.models.model import MAX_EXPONENT, Model, ModelOptions
+from gpuvol.models.spectra import Candidate
 from gpuvol.runtime.arrays import Floats, Mask, Positions
 from gpuvol.runtime.threads import parallel_map
 
 N_FOLDS = 6
+_MAX_LABELS_TO_CHOOSE = 300  # So many are enough to choose how a spectrum is preprocessed.
 # Labels may be scores from 0 to the first number of a pair, if the largest is above the second.
 _SCALES_OF_SCORES = ((1.0, 0.05), (100.0, 95.0))
 # They are if this share of them is within this share of the scale from an end.
@@ -74,6 +79,16 @@ class TrainingSet:
     options: ModelOptions
     groups: Positions | None = None  # each row's, if rows of one group may share their errors
     vector_probability: float | None = None  # from an earlier fit, which saves estimating it again
+    preprocessings: Sequence[Candidate] = ()  # for the labels to choose from
+
+    @classmethod
+    def of(
+        cls, features: Features, rows: Positions, labels: Floats, options: ModelOptions
+    ) -> "TrainingSet":
+        """Take the pool's rows at these positions."""
+        preprocessings = features.preprocessings if options.preprocess else ()
+        values = features.take_for_fit(rows)
+        return cls(values, labels, features.summary, options, preprocessings=preprocessings)
 
     def subset(self, keep: Mask | Positions) -> "TrainingSet":
         groups = None if self.groups is None else self.groups[keep]
@@ -163,6 +178,8 @@ class TrainingSet:
     def fit(self) -> FitResult:
         if self.has_replicates:
             return self.averaged().fit()
+        if self.preprocessings and self.options.lam is None:
+            return _fit_spectra(self)
         options = self.options
         responses = self.responses
         result = _fit_bayesian(self, responses)
@@ -175,6 +192,51 @@ class TrainingSet:
         if options.log:
             model = replace(model, log_ceiling=_log_ceiling(model, self.rows, responses))
         return result._replace(model=model)
+
+
+def _fit_spectra(training: TrainingSet) -> FitResult:
+    """Fit with the preprocessing that has the most evidence, or with the first that fits exactly.
+
+    A linear model takes only a linear one, so that its coefficients still give its predictions.
+    Those beside a process come from the best linear one too.
+    """
+
+    def fit_with(candidate: Candidate, labelled: TrainingSet) -> FitResult:
+        preprocessing, pool = candidate
+        rows = preprocessing(labelled.rows) if preprocessing else labelled.rows
+        # With groups, only some fits might be of their means, and so not comparable.
+        return replace(labelled, rows=rows, pool=pool, groups=None, preprocessings=()).fit()
+
+    def log_evidence(result: FitResult) -> float:
+        return result.evidence.log_total if result.model.lam else np.inf
+
+    step = ceil(len(training.labels) / _MAX_LABELS_TO_CHOOSE)
+    some = training.subset(np.arange(0, len(training.labels), step))
+    trials = [
+        (candidate, fit_with(candidate, some))
+        for candidate in training.preprocessings
+        if candidate.is_linear or training.options.nonlinear
+    ]
+    trials.sort(key=lambda trial: log_evidence(trial[1]), reverse=True)
+    best, result = trials[0]
+    linear, linear_result = next(trial for trial in trials if trial[0].is_linear)
+    if step > 1:
+        result = fit_with(best, training)
+        linear_result = fit_with(linear, training.with_options(nonlinear=False))
+    if not (best.is_linear or result.model.process):  # An exact fit has no process.
+        best, result = linear, linear_result
+
+    coef = linear_result.model.coef
+    if linear.preprocessing:
+        coef = linear.preprocessing.to_columns(coef)
+    model = replace(
+        result.model,
+        coef=coef,
+        bias=np.zeros(len(coef)),
+        has_spread=training.shows_spread,
+        preprocessing=best.preprocessing,
+    )
+    return result._replace(model=model)
 
 
 def _log_ceiling(model: Model, rows: Floats, log_labels: Floats) -> float:

@@ -27,8 +27,9 @@ from gpuvol.runtime.arrays import Floats
 
 MAX_NONLINEAR_LABELS = 2000  # The fit's time grows with their cube.
 
-# The smallest share gains 0.02 of R² on infrared spectra with 30 labels. More gain nothing.
 _MATERN_SHARES = (0.02, 0.3, 1.0)
+# Labels are nearly linear in a spectrum, so a still smaller share saves 1 to 7% of the loss there.
+_SHARES_FOR_SPECTRA = (0.002, *_MATERN_SHARES)
 # Among features of total variance 1, the Matérn kernel gives labels about this variance. Dividing
 # by it puts the two kernels on one scale.
 _MATERN_VARIANCE = 0.6
@@ -231,7 +232,8 @@ def fit_gaussian_process(linear: BayesianRidge) -> tuple[GaussianProcess, Eviden
     mean_label = linear.labels.mean()
     evidences = []
     dual_coefs = []
-    for share in _MATERN_SHARES:
+    shares = _SHARES_FOR_SPECTRA if linear.geometry.has_spectrum else _MATERN_SHARES
+    for share in shares:
         evidence, dual_coef = _kernel_ridge(values.mixed(share), linear.labels - mean_label)
         evidences.append(evidence)
         dual_coefs.append(np.outer([1 - share, share], dual_coef))
@@ -249,7 +251,7 @@ def fit_gaussian_process(linear: BayesianRidge) -> tuple[GaussianProcess, Eviden
         intercept=float(intercept),
         slopes=of_linear * coef[1:],
         dual_coef=dual_coef,
-        matern_share=_MATERN_SHARES[best],
+        matern_share=shares[best],
         weighted_noise=evidences[best].weighted_noise,
     )
     return process, evidences[best]

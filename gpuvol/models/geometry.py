@@ -105,6 +105,7 @@ class Geometry:
     categories: tuple[Positions, ...]  # the columns of each category
     vectors: tuple[Positions, ...]  # the columns of each vector
     original_scales: Floats  # each column's standard deviation before it was standardized
+    has_spectrum: bool = False  # as its last vector
 
     @cached_property
     def centred_sample(self) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from gpuvol.linalg.row_math import NUMPY_MATH, RowMath
 from gpuvol.models.bayesian_ridge import PredictiveVariance
 from gpuvol.models.gaussian_process import MAX_NONLINEAR_LABELS, GaussianProcess, ProcessPredictor
+from gpuvol.models.spectra import Preprocessing
 from gpuvol.runtime.arrays import Floats
 
 MAX_EXPONENT = 300.0  # The square of its exponential is still finite.
@@ -21,6 +22,7 @@ class ModelOptions:
     lam: Any = None  # if given, plain ridge with this penalty
     nonlinear: bool = False
     log: bool = False
+    preprocess: bool = True  # a spectrum, if the pool has one
 
     def check(self, n_labels: int) -> None:
         """Refuse what cannot be fitted. Call this before any label is paid for."""
@@ -47,6 +49,7 @@ class LinearPredictor(NamedTuple):
     bias: Floats
     mean_row: Floats
     variance: PredictiveVariance | None
+    preprocessing: Preprocessing | None  # Only the variance needs it, as `coef` has it folded in.
 
     @property
     def width(self) -> int:
@@ -58,12 +61,28 @@ class LinearPredictor(NamedTuple):
         if self.variance is None:
             return [responses]
         bias = rows @ self.bias[1:] + self.bias[:1]
+        if self.preprocessing:
+            rows = self.preprocessing(rows, math)
         return [responses, self.variance.at(rows - self.mean_row) + bias * bias]
+
+
+class PreprocessedPredictor(NamedTuple):
+    """A process that was fitted on preprocessed spectra."""
+
+    preprocessing: Preprocessing
+    process: ProcessPredictor
+
+    @property
+    def width(self) -> int:
+        return self.process.width + len(self.preprocessing.means)
+
+    def __call__(self, rows: Floats, math: RowMath) -> list[Floats]:
+        return self.process(self.preprocessing(rows, math), math)
 
 
 # A predictor's arithmetic suits any array library, so it can be moved to wherever the rows are.
 # Its `width` is that of its widest temporary matrix.
-Predictor: TypeAlias = LinearPredictor | ProcessPredictor
+Predictor: TypeAlias = LinearPredictor | ProcessPredictor | PreprocessedPredictor
 
 
 @dataclass(frozen=True)
@@ -82,6 +101,8 @@ class Model:
     bias: Floats  # `coef` less that of the default fit, so zero unless λ was given
     has_spread: bool  # False if the labels say nothing of the error, as when they are all equal.
     process: GaussianProcess | None = None
+    # With this, `mean_row`, the variance and the process are in terms of preprocessed rows.
+    preprocessing: Preprocessing | None = None
     log: bool = False
     log_ceiling: float = MAX_EXPONENT  # the logarithm of the largest prediction
     limits: tuple[float, float] | None = None  # of a rate or a score, which no prediction passes
@@ -105,10 +126,15 @@ class Model:
             if with_variance:
                 variance = self.process.variance
                 variance = variance._replace(floor=variance.floor + self.group_variance)
-            return self.process.predictor(self.response_scale, variance)
+            process = self.process.predictor(self.response_scale, variance)
+            if self.preprocessing:
+                return PreprocessedPredictor(self.preprocessing, process)
+            return process
         noise = self.predictive_variance.noise + self.group_variance
         linear_variance = self.predictive_variance._replace(noise=noise) if with_variance else None
-        return LinearPredictor(self.coef, self.bias, self.mean_row, linear_variance)
+        return LinearPredictor(
+            self.coef, self.bias, self.mean_row, linear_variance, self.preprocessing
+        )
 
     def responses(self, rows: Floats, *, with_variance: bool = True) -> Responses:
         """Return the responses of a few rows. For a pool, see `predictions`."""

@@ -27,8 +27,8 @@ _READABLE_KEYS = ("coef", "lam", "rmse", "r2", "log")  # A record's other keys a
 _NUMBER = (int, float)
 _TYPES_BY_KEY: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(["target", "feature", "column"], (str,)),
-    **dict.fromkeys(["n_labels", "rank", "row"], (int,)),
-    **dict.fromkeys(["log", "lam_was_given", "positive", "rough"], (bool,)),
+    **dict.fromkeys(["n_labels", "rank", "row", "start", "derivative", "step"], (int,)),
+    **dict.fromkeys(["log", "lam_was_given", "positive", "rough", "normalizes"], (bool,)),
     **dict.fromkeys(["intercept", "label", "expected", "ceiling", "between", "widening"], _NUMBER),
     **dict.fromkeys(["lam", "rmse", "r2", "pool_mean", "pool_mean_std"], (*_NUMBER, NoneType)),
     **dict.fromkeys(["blanks", "pool_columns", "warnings"], (list,)),
@@ -73,6 +73,7 @@ def _readable_part(target: FittedTarget, design: Design) -> dict[str, Any]:
         **records.claims_to_record(target.claims),
         "log": model.log,
         "nonlinear": model.process is not None,
+        "preprocessing": model.preprocessing.name if model.preprocessing else None,
         "findings": records.findings_to_record(target.findings),
         "intercept": intercept,
         "coefficients": [{"feature": name, "value": value} for name, value in named_slopes],

@@ -22,6 +22,7 @@ from gpuvol.models.fitted import (
 from gpuvol.models.gaussian_process import GaussianProcess, ProcessKernels
 from gpuvol.models.geometry import FeatureMap, rank_curves
 from gpuvol.models.model import Model
+from gpuvol.models.spectra import Preprocessing
 from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.flags import flag, for_commands
 from gpuvol.tables.table import unique_names
@@ -61,6 +62,7 @@ def to_record(target: FittedTarget) -> Record:
         "positive": model.looks_positive,
         "widening": model.widening,
         "limits": model.limits,
+        "spectrum": _preprocessing_to_record(model.preprocessing) if model.preprocessing else None,
     }
 
 
@@ -68,6 +70,7 @@ def from_record(record: Record) -> Model:
     """Rebuild a model from a record of any version. Its arrays may have become lists."""
     record = old_formats.upgrade_model_record(record)
     variance = record["uncertainty"]
+    spectrum = record.get("spectrum")
     # An empty list has forgotten its shape.
     directions_shape = len(variance["variances"]), len(record["centre"])
     return Model(
@@ -84,6 +87,7 @@ def from_record(record: Record) -> Model:
         bias=_floats(record["bias"]),
         has_spread=not np.isnan(record["rmse"]),
         process=_process_from_record(record["curve"]) if record["curve"] else None,
+        preprocessing=_preprocessing_from_record(spectrum) if spectrum else None,
         log=record["log"],
         log_ceiling=record["ceiling"],
         group_variance=record["between"],
@@ -266,6 +270,34 @@ def _process_from_record(record: Record) -> GaussianProcess:
         dual_coef=_floats(record["duals"]),
         matern_share=record["share"],
         weighted_noise=_floats(record["noises"]),
+    )
+
+
+def _preprocessing_to_record(preprocessing: Preprocessing) -> Record:
+    return {
+        "start": preprocessing.start,
+        "means": preprocessing.means,
+        "scales": preprocessing.scales,
+        "normalizes": preprocessing.normalizes,
+        "derivative": preprocessing.derivative,
+        "taps": preprocessing.taps,
+        "step": preprocessing.step,
+        "centre": preprocessing.centre,
+        "spread": preprocessing.spread,
+    }
+
+
+def _preprocessing_from_record(record: Record) -> Preprocessing:
+    return Preprocessing(
+        start=record["start"],
+        means=_floats(record["means"]),
+        scales=_floats(record["scales"]),
+        normalizes=record["normalizes"],
+        derivative=record["derivative"],
+        taps=tuple(record["taps"]),
+        step=record["step"],
+        centre=_floats(record["centre"]),
+        spread=record["spread"],
     )
 
 

@@ -67,7 +67,7 @@ class TargetFit:
     def assessment(self) -> Assessment:
         """The checks that take several more fits."""
         with managed_threads():
-            return assess(self.training, self.result, self.claims, self.held_out, self.rank)
+            return assess(self.training, self.result, self.claims, self.held_out)
 
 
 def fit_target(
@@ -75,11 +75,11 @@ def fit_target(
 ) -> TargetFit:
     """Fit the labels of the pool's rows at these positions."""
     options.check(len(rows))
-    groups = None
+    training = TrainingSet.of(features, rows, labels, options)
     if context.groups is not None:
         # A row with no group is one of its own.
         groups = np.where(context.groups[rows] < 0, -1 - rows, context.groups[rows])
-    training = TrainingSet(features.take_for_fit(rows), labels, features.summary, options, groups)
+        training = replace(training, groups=groups)
     result = training.fit()
     training = replace(training, vector_probability=result.vector_probability)
     held_out = training.held_out(_n_folds_to_fit(training))
@@ -151,7 +151,7 @@ def _misses_directions(features: Features, options: ModelOptions, n_labels: int,
 
 
 def notes_on(fit: TargetFit) -> list[str]:
-    """Say how groups were treated, and whether many plain numbers were fitted as one vector."""
+    """Say how groups, scores, a spectrum and many plain numbers were treated."""
     training = fit.training
     notes = []
     if training.has_groups:
@@ -160,8 +160,16 @@ def notes_on(fit: TargetFit) -> list[str]:
     if fit.model.limits:
         low, high = fit.model.limits
         notes.append(f"the labels look like scores, so predictions stay from {low:g} to {high:g}")
+    if training.options.lam is not None:
+        return notes
     pool = training.pool
-    if len(pool.number_columns) >= MIN_VECTOR_WIDTH and training.options.lam is None:
+    if training.preprocessings:
+        pool = training.preprocessings[0].pool
+        width = len(pool.declared.vectors[-1])
+        choice = fit.model.preprocessing
+        form = f"its {choice.name}" if choice else "no preprocessing"
+        notes.append(f"{width:,} columns look like a spectrum, and the labels favour {form}")
+    if len(pool.number_columns) >= MIN_VECTOR_WIDTH:
         columns = pool.as_vector.vectors[-1] if pool.as_vector else pool.number_columns
         is_vector = fit.result.vector_probability > 0.5
         reading = "one vector, with one scale" if is_vector else "separate quantities"

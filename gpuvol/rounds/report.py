@@ -132,6 +132,8 @@ def _what_was_fitted(target: FittedTarget) -> str:
     clauses = [f"fitted {what} on {counted(target.n_labels, 'label')}"]
     if target.findings and target.findings["rank"] < min(len(model.coef), target.n_labels):
         clauses.append(f"which determine only {target.findings['rank']} of them")
+    if model.preprocessing:
+        clauses.append(f"with the spectrum's {model.preprocessing.name}")
     if target.lam_was_given:
         clauses.append("with " + flag(f"--lam {model.lam:g}"))
     return ", ".join(clauses)
@@ -172,6 +174,7 @@ def as_json(fitted: FittedModel, target: FittedTarget) -> dict[str, Any]:
         "coefficients": dict(zip(fitted.design.names[1:], slopes, strict=True)),
         "n_labels": target.n_labels,
         "lam": finite_or_none(model.lam),
+        "preprocessing": model.preprocessing.name if model.preprocessing else None,
         **claims_to_record(target.claims),
         **(target.findings or {}),
         "effects": dict(

@@ -178,8 +178,8 @@ def test_the_nonlinear_model_keeps_what_the_linear_one_finds_in_spectra():
     y = amounts[:, 2] - amounts[:, 3] + 0.5 * rng.normal(size=400)
     losses = []
     for seed in range(8):
-        linear = VolumeRegressor(20, random_state=seed).fit(X, y)
-        curved = VolumeRegressor(20, nonlinear=True, random_state=seed).fit(X, y)
+        linear = VolumeRegressor(20, preprocess=False, random_state=seed).fit(X, y)
+        curved = VolumeRegressor(20, nonlinear=True, preprocess=False, random_state=seed).fit(X, y)
         losses.append(linear.score(X, y) - curved.score(X, y))
     assert np.mean(losses) < 0.02
 
