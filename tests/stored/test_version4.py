@@ -69,5 +69,6 @@ def test_an_older_model_file_loads_and_is_saved_again(tmp_path, name):
 def test_an_older_estimator_has_a_summary_and_pickles_again(version):
     model = pickle.loads((STORED / f"version{version}" / "estimator.pickle").read_bytes())
     again = pickle.loads(pickle.dumps(model))
+    assert again.get_params()["preprocess"]
     assert f"on {len(model.rows_)} labels" in str(again.summary())
     assert np.isnan(again.pool_mean_).all()

@@ -29,3 +29,12 @@ def test_a_model_with_a_rate_and_subgroups(file):
     for report, saved in zip(reports, expected["summary"]["targets"], strict=True):
         for key in "rmse", "rmse_interval", "pool_mean_interval", "means_by", "effects":
             assert report[key] == saved[key]
+
+
+@pytest.mark.parametrize("file", ["spectra_linear.json", "spectra_curved.json", "spectra.pickle"])
+def test_a_model_of_preprocessed_spectra(file):
+    model = load(file)
+    expected = json.loads((FOLDER / "spectra_results.json").read_text())[file]
+    results = model.predict(pd.read_csv(FOLDER / "spectra.csv"), return_std=True)
+    assert_allclose(results, expected["results"], rtol=1e-6)
+    assert model.summary().to_dict()["preprocessing"] == expected["preprocessing"]
