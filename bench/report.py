@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bench import figures
+from bench import figures, spectra
 from bench.figures import Entry
 from bench.label_value import BUDGETS, CHOICES, MODELS, mean_errors
 
@@ -103,6 +103,15 @@ def claims_table(entries: list[Entry]) -> str:
     return table(["data", "rows and model", *shares], rows)
 
 
+def spectra_table(entry: Entry) -> str:
+    """Return each set's 1 − R² under both methods, by the number of labels."""
+    rows = []
+    for title, errors in entry["extra_info"]["spectra"].items():
+        pairs = zip(errors["gpuvol"], errors["standard"], strict=True)
+        rows.append([title, *(f"{ours:.3g} / {standard:.3g}" for ours, standard in pairs)])
+    return table(["gpuvol / the standard method", *map(str, spectra.BUDGETS)], rows)
+
+
 def _three_decimals(values: Any) -> list[str]:
     return [f"{value:.3f}" for value in values]
 
@@ -112,6 +121,8 @@ def group_tables(entries: list[Entry]) -> Iterator[str]:
     info = entries[0]["extra_info"]
     if "label_value" in info:
         yield from label_tables(entries)
+    elif "spectra" in info:
+        yield from map(spectra_table, entries)
     elif "claims" in info:
         yield claims_table(entries)
     elif "ridge" in info:

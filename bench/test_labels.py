@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpuvol
-from bench import claims, datasets, label_value
+from bench import claims, datasets, label_value, spectra
 from bench.test_shapes import SHAPES, matrix
 from bench.timing import case
 from gpuvol.evaluation.generated import generated_embeddings, generated_labels
@@ -87,6 +87,19 @@ def test_coverage(race, request, quick, kind):
         "How often the claims hold (the time is the whole experiment's)",
         f"{kind}, {len(cases)} sets",
         lambda: race.info.update(claims=claims.run(cases, 1 if quick else 3)),
+        most_rounds=1,
+        warm=True,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_against_pls(race, request):
+    sets = list(spectra.spectra_sets(request.config.getoption("--data")))
+    race.run(
+        "Spectra, against Kennard–Stone with PLS (the time is the whole experiment's)",
+        f"{len(sets)} sets",
+        lambda: race.info.update(spectra={each.title: spectra.compare(each, 4) for each in sets}),
         most_rounds=1,
         warm=True,
     )
