@@ -54,8 +54,9 @@ def test_the_tutorial_for_a_table():
     assert Path("concrete.png").exists()
 
 
-def test_the_tutorial_for_a_benchmark():
-    pages.check(DOCS / "tutorials" / "benchmark.md")
+@pytest.mark.parametrize("name", ["benchmark", "spectra"])
+def test_a_tutorial_with_no_plot(name):
+    pages.check(DOCS / "tutorials" / f"{name}.md")
 
 
 @pytest.mark.slow
