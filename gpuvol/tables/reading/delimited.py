@@ -20,16 +20,9 @@ import pyarrow.csv
 from gpuvol.runtime.flags import flag
 from gpuvol.tables.reading.footers import starts_like_a_footnote
 from gpuvol.tables.reading.grids import table_from_grid
-from gpuvol.tables.reading.layout import (
-    SAMPLE_RECORDS,
-    CellTypes,
-    Record,
-    find_layout,
-    fit_to_width,
-    is_empty,
-    usual_width,
-)
+from gpuvol.tables.reading.layout import SAMPLE_RECORDS, find_layout
 from gpuvol.tables.reading.options import ReadOptions
+from gpuvol.tables.reading.records import CellTypes, Record, fit_to_width, is_empty, usual_width
 from gpuvol.tables.table import Cells, Spelling, Table, text_columns
 
 _SEPARATORS = ("\t", ";", "|", ",")  # a tie goes to the first, the least likely inside a cell

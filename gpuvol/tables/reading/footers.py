@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Positions
 from gpuvol.tables.cells import numbers
-from gpuvol.tables.reading.layout import CellTypes, Record
+from gpuvol.tables.reading.records import CellTypes, Record
 from gpuvol.tables.table import Cells, name_key, sample_of
 
 _MOST_FOOTERS = 50  # how far up from the bottom they are looked for

@@ -13,8 +13,9 @@ from gpuvol.runtime.arrays import Mask, Positions
 from gpuvol.runtime.wording import counted
 from gpuvol.tables import version1
 from gpuvol.tables.reading.footers import count_data_rows
-from gpuvol.tables.reading.layout import Layout, skipped_line_note
+from gpuvol.tables.reading.layout import Layout
 from gpuvol.tables.reading.options import ReadOptions, no_rows_error
+from gpuvol.tables.reading.records import skipped_line_note
 from gpuvol.tables.table import Cells, Table, name_key
 
 

@@ -1,8 +1,7 @@
 """Find the header and the first row of data among the first records of a text file or a sheet.
 
-A *record* is a list of texts: a line of a text file, or a row of a sheet. Titles may stand above
-the header and lines of units below it, and there may be no header at all. Each guess about a
-record is a named rule of `_TopRecords`, and `find_layout` combines them.
+Titles may stand above the header and lines of units below it, and there may be no header at all.
+Each guess about a record is a named rule of `_TopRecords`, and `find_layout` combines them.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -11,20 +10,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from gpuvol.runtime.arrays import Floats, Mask
+from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.flags import flag
-from gpuvol.tables.cells import dates, numbers
-from gpuvol.tables.cells.blanks import is_blank
+from gpuvol.tables.reading import axes
 from gpuvol.tables.reading.options import ReadOptions
-from gpuvol.tables.table import Cells, default_names, is_default_name, name_key, unique_names
+from gpuvol.tables.reading.records import (
+    CellTypes,
+    Record,
+    is_empty,
+    skipped_line_note,
+    usual_width,
+)
+from gpuvol.tables.table import default_names, is_default_name, name_key, unique_names
 from gpuvol.tables.version1 import Version1Header
 
 SAMPLE_RECORDS = 200  # from the top of a file, on which its layout is judged
 _MOST_TITLE_RECORDS = 50  # how far down the header is looked for
-
-Record = Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -36,64 +38,6 @@ class Layout:
     notes: tuple[str, ...] = ()
     has_row_names: bool = False  # in the first column
     version1_header: Version1Header = field(default_factory=Version1Header)
-
-
-# Records
-
-
-def is_empty(record: Record) -> bool:
-    """Return whether a record is blank, a DOS end-of-file mark, or a Markdown code fence."""
-    text = "".join(record).strip().strip("\x1a")
-    return not text or (len(record) == 1 and text.startswith("```"))
-
-
-def usual_width(records: Sequence[Record]) -> int:
-    """Return the commonest length of the records that are not empty, and the longer on a tie."""
-    counts = np.bincount([len(record) for record in records if not is_empty(record)], minlength=1)
-    return int(np.flatnonzero(counts == counts.max())[-1])
-
-
-def fit_to_width(record: Record, width: int) -> Record:
-    """Cut a record to `width` cells, or pad it with empty ones."""
-    padding = [""] * width
-    return (*record, *padding)[:width]
-
-
-def skipped_line_note(line: int, record: Record) -> str:
-    beginning = " ".join(" ".join(record).split())[:50]
-    return f"skipped line {line}, which is not data: {beginning!r}"
-
-
-class CellTypes(NamedTuple):
-    """Which cells of some records are numbers, dates or words. A blank is none of these."""
-
-    cells: Cells  # the records end to end, each fitted to one width
-    is_number: Mask  # (n_records, width), as are the next two
-    is_date: Mask
-    is_word: Mask
-
-    @classmethod
-    def of(cls, records: Sequence[Record], width: int) -> "CellTypes":
-        """Classify each cell by its first 100 characters."""
-        texts = [cell[:100] for record in records for cell in fit_to_width(record, width)]
-        cells = pa.array(texts, pa.string())
-        is_number = np.asarray(numbers.reads_as_number(cells))
-        others = cells.filter(~is_number)
-        is_date = np.zeros(len(cells), dtype=bool)
-        is_date[~is_number] = np.asarray(dates.reads_as_date(others))
-        is_word = np.zeros(len(cells), dtype=bool)
-        is_word[~is_number] = ~is_blank(others, ("none", "inf", "-inf"))
-        is_word &= ~is_date
-        return cls(
-            cells=cells,
-            is_number=is_number.reshape(-1, width),
-            is_date=is_date.reshape(-1, width),
-            is_word=is_word.reshape(-1, width),
-        )
-
-    @property
-    def is_value(self) -> Mask:
-        return self.is_number | self.is_date
 
 
 # The rules
@@ -179,16 +123,16 @@ class _TopRecords:
             return False
         candidate = self._numbers[i, columns]
         below = self._numbers[i + 1 :, columns]
-        if not _is_monotonic(candidate):
+        if not axes.is_monotonic(candidate):
             return False
 
         is_all_numbers = self._types.is_number[i].all()
-        if _are_years(candidate) and (len(candidate) > 2 or not is_all_numbers):
-            return _share_of_rows(below, _are_years) < 0.25
-        if len(candidate) >= 8 and _share_of_rows(below, _is_monotonic) < 0.05:
+        if axes.are_years(candidate) and (len(candidate) > 2 or not is_all_numbers):
+            return axes.share_of_rows(below, axes.are_years) < 0.25
+        if len(candidate) >= 8 and axes.share_of_rows(below, axes.is_monotonic) < 0.05:
             return True
-        if len(candidate) >= 5 and _is_evenly_spaced(candidate):
-            return _share_of_rows(below, _is_evenly_spaced) < 0.05
+        if len(candidate) >= 5 and axes.is_evenly_spaced(candidate):
+            return axes.share_of_rows(below, axes.is_evenly_spaced) < 0.05
         low = np.fmin.reduce(below)
         high = np.fmax.reduce(below)
         is_far_off = np.maximum(candidate - high, low - candidate) > 3 * (high - low)
@@ -217,27 +161,7 @@ class _TopRecords:
 
     @cached_property
     def _numbers(self) -> Floats:
-        """Return the (n_records, width) values of the cells, with NaN for all but numbers."""
-        mark = numbers.decimal_clue(self._types.cells).mark or "."
-        return numbers.parse(self._types.cells, mark).reshape(-1, self.width)
-
-
-def _share_of_rows(rows: Floats, test: Callable[[Floats], bool]) -> float:
-    return float(np.mean([test(row) for row in rows]))
-
-
-def _is_monotonic(values: Floats) -> bool:
-    steps = np.diff(values)
-    return bool((steps > 0).all() or (steps < 0).all())
-
-
-def _is_evenly_spaced(values: Floats) -> bool:
-    steps = np.diff(values)
-    return bool(steps[0] and np.allclose(steps, steps[0], rtol=0.02, atol=0))
-
-
-def _are_years(values: Floats) -> bool:
-    return bool(((values >= 1800) & (values <= 2100) & (values == np.floor(values))).all())
+        return self._types.to_numbers()
 
 
 # Finding the layout

@@ -15,8 +15,9 @@ from gpuvol.runtime.flags import flag
 from gpuvol.runtime.wording import some_of
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.reading.grids import table_from_grid
-from gpuvol.tables.reading.layout import SAMPLE_RECORDS, Record, find_layout
+from gpuvol.tables.reading.layout import SAMPLE_RECORDS, find_layout
 from gpuvol.tables.reading.options import ReadOptions, no_rows_error, reporting_damage
+from gpuvol.tables.reading.records import Record
 from gpuvol.tables.table import Table, text_columns
 
 # The parts of an xlsx file, which is a zip file of XML.
