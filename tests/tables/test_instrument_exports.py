@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -113,3 +112,85 @@ def test_labels_that_counted_a_second_header_find_their_rows(gpuvol_cli, header)
     result = gpuvol_cli("fit pool.csv labels.csv --target y --lam 1e-6")
     assert_allclose(result.csv().prediction, [10 * row[7] for row in spectra(30)], atol=0.01)
     assert "as an earlier gpuvol did" in result.err
+
+
+# A second table
+
+
+def readings(n_rows):
+    rows = [[f"w{k}", "ab"[k % 2], k % 7 + 0.5, k % 5 + 0.25] for k in range(n_rows)]
+    return [["well", "dye", "signal", "blank"], *rows]
+
+
+def settings(width, n_rows):
+    header = ["position", *(f"gain{k}" for k in range(1, width))]
+    return [header, *([f"p{k}", *[k % 3] * (width - 1)] for k in range(n_rows))]
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "second", "save"),
+    [
+        (12, settings(3, 30), as_csv),
+        (12, settings(4, 30), as_csv),
+        (12, settings(5, 30), as_csv),
+        (20, settings(9, 30), as_csv),
+        (250, settings(9, 5), as_csv),
+        (12, readings(30), as_csv),
+        (12, [["well", "curve"], ["w1", "linear"], ["w2", "cubic"]], as_csv),
+        (20, settings(9, 30), as_workbook),
+        (12, settings(3, 30), as_workbook),
+    ],
+    ids=range(9),
+)
+def test_only_the_first_of_two_tables_is_read(read, n_rows, second, save):
+    first = readings(n_rows)
+    records = [*first, [], ["Settings"], *second]
+    table = read(records, save)
+    assert list(table.names) == first[0]
+    assert first_column(table) == names_of(first[1:])
+    (note,) = table.notes
+    assert f"from line {n_rows + 3} on" in note
+    assert f"--header {n_rows + 4}" in note
+
+    other = read(records, save, header=n_rows + 4)
+    assert list(other.names) == second[0]
+    assert first_column(other) == names_of(second[1:])
+
+
+@pytest.mark.parametrize("name", ["sample", "reference"])
+def test_a_second_table_of_spectra_does_not_join_the_first(read, name):
+    table = read([WAVENUMBERS, *spectra(25), [], [name, *NANOMETRES], *spectra(9)])
+    assert first_column(table) == names_of(spectra(25))
+
+
+@pytest.mark.parametrize(
+    "metadata",
+    [
+        [["setting", "value"], *([f"lamp {k}", k] for k in range(25))],
+        [["filter", "low", "high"], *([f"f{k}", k, k + 9] for k in range(4))],
+        [*settings(3, 5), [], *settings(3, 3)],
+    ],
+    ids=["pairs", "a small table", "two small tables"],
+)
+def test_metadata_above_a_table_are_not_the_first_table(read, metadata):
+    table = read([*metadata, [], BANDS, *spectra(30)])
+    assert first_column(table) == names_of(spectra(30))
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        ["x", "a", "", ""],
+        ["x", "c", "n.d.", "n.d."],
+        ["x", "c", "<1", "<2"],
+        ["x", "c", "lost"],
+        ["x", "a", "lost", "spilt"],
+    ],
+)
+def test_a_row_without_numbers_after_a_gap_is_no_header(read, row):
+    assert read([*readings(12), [], row, *readings(5)[1:]]).n_rows == 18
+
+
+def test_a_row_that_is_too_wide_is_refused_above_a_second_table(read):
+    with pytest.raises(ValueError, match=r"line 14 of .* has 5 cells, not 4"):
+        read([*readings(12), ["x", "a", 1, 2, 3], [], *settings(9, 5)])

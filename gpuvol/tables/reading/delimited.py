@@ -19,7 +19,7 @@ import pyarrow.csv
 
 from gpuvol.runtime.flags import flag
 from gpuvol.tables.reading.footers import starts_like_a_footnote
-from gpuvol.tables.reading.grids import table_from_grid
+from gpuvol.tables.reading.grids import Overflow, table_from_grid
 from gpuvol.tables.reading.layout import SAMPLE_RECORDS, find_layout
 from gpuvol.tables.reading.options import ReadOptions
 from gpuvol.tables.reading.records import CellTypes, Record, fit_to_width, is_empty, usual_width
@@ -41,8 +41,8 @@ def read_delimited(data: bytes, source: str, options: ReadOptions) -> Table:
         text = _DelimitedText(data, source, options.separator)
         top = islice(text.numbered_records(), SAMPLE_RECORDS + (options.header or 0))
         layout = find_layout([record for _, record in top], source, options)
-        width = len(layout.names)
-        table = table_from_grid(text.columns(layout.data_start, width), layout, source, options)
+        columns, overflow = text.columns(layout.data_start, len(layout.names))
+        table = table_from_grid(columns, layout, source, options, overflow)
     # Semicolons are the separator of locales with a decimal comma. `read_table` adds the rest of
     # the user's spelling.
     return replace(table, spelling=Spelling(point_is_usual=text.separator != ";"))
@@ -95,14 +95,14 @@ class _DelimitedText:
                 f"mend its quotes, or name the separator with {flag('--sep')}"
             ) from None
 
-    def columns(self, start: int, width: int) -> tuple[Cells, ...]:
-        """Return the records from `start` on, empty ones included, as `width` columns."""
+    def columns(self, start: int, width: int) -> tuple[tuple[Cells, ...], Overflow | None]:
+        """Return all records from `start` on as `width` columns, and the first that was wider."""
         if len(self._data) > _ARROW_FROM_BYTES:
             try:
-                return self._columns_by_arrow(start, width)
+                return self._columns_by_arrow(start, width), None
             except pa.ArrowInvalid:
                 pass  # ragged or oddly quoted: the slow way forgives more, and names the line
-        return text_columns(self._records_of_width(start, width))
+        return self._columns_by_csv(start, width)
 
     def _csv_reader(self, separator: str, *, strict: bool = True) -> Any:
         lines = io.TextIOWrapper(io.BytesIO(self._data), "utf-8", newline="")
@@ -136,22 +136,28 @@ class _DelimitedText:
         share_of_values = float(CellTypes.of(regular[-20:], width).is_value.mean())
         return _SeparatorScore(n_regular=len(regular), share_of_values=share_of_values)
 
-    def _records_of_width(self, start: int, width: int) -> Iterator[Record]:
-        """Yield the records from `start` on, padded to `width`. Only a footnote may be wider."""
-        for line, record in islice(self.numbered_records(), start, None):
+    def _columns_by_csv(self, start: int, width: int) -> tuple[tuple[Cells, ...], Overflow | None]:
+        """Do what `columns` does, for any file. A footnote that is too wide becomes one cell."""
+        records = []
+        overflow = None
+        for position, (line, record) in islice(enumerate(self.numbered_records()), start, None):
             is_too_wide = bool("".join(record[width:]).strip())
-            if is_too_wide:
-                if not starts_like_a_footnote(record):
-                    raise ValueError(
-                        f"line {line} of {self._source} has {len(record)} cells, not {width}; "
-                        "quote cells that hold the separator, or settle the layout with "
-                        f"{flag('--sep')} or {flag('--header')}"
-                    )
+            if is_too_wide and starts_like_a_footnote(record):
                 record = [f"{self.separator} ".join(record)]
-            yield [""] * width if is_empty(record) else fit_to_width(record, width)
+            elif is_too_wide and overflow is None:
+                overflow = Overflow(position + 1, self._width_error(line, len(record), width))
+            records.append([""] * width if is_empty(record) else fit_to_width(record, width))
+        return text_columns(records), overflow
+
+    def _width_error(self, line: int, n_cells: int, width: int) -> ValueError:
+        return ValueError(
+            f"line {line} of {self._source} has {n_cells} cells, not {width}; "
+            "quote cells that hold the separator, or settle the layout with "
+            f"{flag('--sep')} or {flag('--header')}"
+        )
 
     def _columns_by_arrow(self, start: int, width: int) -> tuple[Cells, ...]:
-        """Do what `columns` does, or raise `ArrowInvalid` if the file is irregular."""
+        """Return the columns quickly, or raise `ArrowInvalid` if the file is irregular."""
         has_quotes = b'"' in self._data
         if has_quotes:
             # Arrow takes a quote after a space for text, where the csv module skips the space.

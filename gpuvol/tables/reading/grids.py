@@ -1,10 +1,11 @@
 """Cut the table out of a grid of text, as the readers of text files and of sheets both need to.
 
-`layout` has dealt with what is above the data. This drops empty rows, footers, and empty columns
-at the right.
+`layout` has dealt with what is above the data. This drops empty rows, a second table, footers, and
+empty columns at the right.
 """
 
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -16,22 +17,43 @@ from gpuvol.tables.reading.footers import count_data_rows
 from gpuvol.tables.reading.layout import Layout
 from gpuvol.tables.reading.options import ReadOptions, no_rows_error
 from gpuvol.tables.reading.records import skipped_line_note
+from gpuvol.tables.reading.second_tables import find_second_table
 from gpuvol.tables.table import Cells, Table, name_key
 
 
+class Overflow(NamedTuple):
+    """The first record that had to be cut to the grid's width. Only a second table may have one."""
+
+    line: int
+    error: ValueError
+
+
 def table_from_grid(
-    columns: tuple[Cells, ...], layout: Layout, source: str, options: ReadOptions
+    columns: tuple[Cells, ...],
+    layout: Layout,
+    source: str,
+    options: ReadOptions,
+    overflow: Overflow | None = None,
 ) -> Table:
     """Return the table in `columns`, which hold every record from `layout.data_start` on."""
     if not columns:
         raise no_rows_error(source)
     is_empty = _is_empty_row(columns)
     if is_empty.all():
-        raise no_rows_error(source)
+        raise overflow.error if overflow else no_rows_error(source)
     if is_empty.any():
         columns = tuple(cells.filter(~is_empty) for cells in columns)
     first_line = layout.data_start + 1
     lines = first_line + np.flatnonzero(~is_empty)
+    n_records = len(lines)
+
+    # No line of a label file may be left out.
+    second = None if options.keys else find_second_table(columns, layout.names, lines)
+    if overflow and (second is None or overflow.line < second.first_line):
+        raise overflow.error
+    if second:
+        columns = tuple(cells[: second.first_row] for cells in columns)
+        lines = lines[: second.first_row]
 
     # A saved model's columns and categories show which rows and columns are real.
     expected = {name_key(name): levels for name, levels in options.expected.items()}
@@ -41,6 +63,8 @@ def table_from_grid(
     for footer in range(n_rows, len(lines)):
         record = [cells[footer].as_py() for cells in columns]
         notes.append(skipped_line_note(lines[footer], record))
+    if second:
+        notes.append(second.note)
     columns = tuple(cells[:n_rows] for cells in columns)
 
     width = _width_in_use(columns, layout.names, expected)
@@ -51,7 +75,7 @@ def table_from_grid(
         notes=tuple(notes),
         row_names=names[0] if layout.has_row_names else None,
         earlier=version1.reading_of_grid(
-            layout.version1_header, names, n_rows=n_rows, n_footers=len(lines) - n_rows
+            layout.version1_header, names, n_rows=n_rows, n_footers=n_records - n_rows
         ),
         columns=columns[:width],
         lines=lines[:n_rows],

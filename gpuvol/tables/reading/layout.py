@@ -5,7 +5,7 @@ Each guess about a record is a named rule of `TopRecords`, and `find_layout` com
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from gpuvol.runtime.flags import flag
@@ -16,6 +16,7 @@ from gpuvol.tables.reading.records import (
     skipped_line_note,
     usual_width,
 )
+from gpuvol.tables.reading.second_tables import up_to_second_table
 from gpuvol.tables.reading.top_records import TopRecords
 from gpuvol.tables.table import default_names, is_default_name, name_key, unique_names
 from gpuvol.tables.version1 import Version1Header
@@ -46,11 +47,12 @@ def find_layout(records: Sequence[Record], source: str, options: ReadOptions) ->
     """Return the layout of a table that begins with these records, empty ones included."""
     if all(is_empty(record) for record in records):
         raise ValueError(f"{source} is empty; check that it was exported in full")
-    width = usual_width(records)
     if options.header is not None:
-        return _layout_from_flag(records, width, options.header)
+        return _layout_from_flag(records, options.header)
 
-    top = TopRecords(records, width, options)
+    if not options.keys:  # No line of a label file may be left out.
+        records = up_to_second_table(records)
+    top = TopRecords(records, usual_width(records), options)
     split = _find_expected_header(top, options.expected) or _guess_header(top)
     if split.header is not None:
         return _layout_with_header(records, top, split.header, split.first_row)
@@ -100,14 +102,16 @@ def _guess_header(top: TopRecords) -> _Split:
     return _Split(header=header, first_row=top.skip_while(top.is_below_the_header, header + 1))
 
 
-def _layout_from_flag(records: Sequence[Record], width: int, header_line: int) -> Layout:
+def _layout_from_flag(records: Sequence[Record], header_line: int) -> Layout:
     """Follow --header, which counts records from 1, and is 0 if there is no header."""
     if header_line == 0:
-        return Layout(names=default_names(width), data_start=0)
+        return Layout(names=default_names(usual_width(up_to_second_table(records))), data_start=0)
     if header_line > len(records):
         option = flag(f"--header {header_line}")
         raise ValueError(f"{option} is past the start of the file; give a lower line")
-    return _name_columns(records, records[header_line - 1], width, data_start=header_line)
+    own_records = up_to_second_table(records[header_line - 1 :])
+    layout = _name_columns(own_records, own_records[0], usual_width(own_records), data_start=1)
+    return replace(layout, data_start=header_line)
 
 
 def _layout_with_header(

@@ -77,7 +77,8 @@ def _read_sheet(sheet: Any, source: str, options: ReadOptions) -> Table:
         records.append(empty_record if row == empty_record else [_cell_text(cell) for cell in row])
     while len(records) > 1 and (records[-1] is empty_record or not "".join(records[-1]).strip()):
         records.pop()
-    layout = find_layout(records[: n_rows_above + SAMPLE_RECORDS], source, options)
+    n_judged = max(n_rows_above, options.header or 0) + SAMPLE_RECORDS
+    layout = find_layout(records[:n_judged], source, options)
     return table_from_grid(text_columns(records[layout.data_start :]), layout, source, options)
 
 
