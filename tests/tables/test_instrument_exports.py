@@ -194,3 +194,41 @@ def test_a_row_without_numbers_after_a_gap_is_no_header(read, row):
 def test_a_row_that_is_too_wide_is_refused_above_a_second_table(read):
     with pytest.raises(ValueError, match=r"line 14 of .* has 5 cells, not 4"):
         read([*readings(12), ["x", "a", 1, 2, 3], [], *settings(9, 5)])
+
+
+# Samples in columns
+
+
+def in_columns(axis_name, axis=NANOMETRES):
+    return list(zip([axis_name, *axis], *spectra(6), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("records", "save"),
+    [
+        (in_columns("Wavelength (nm)"), as_workbook),
+        (in_columns("cm-1", WAVENUMBERS[1:]), as_csv),
+        (in_columns(""), as_csv),
+        ([*in_columns("nm"), ["fat", 3, 1, 4, 1, 5, 9]], as_csv),
+    ],
+    ids=["rising", "falling", "unnamed", "with a target"],
+)
+def test_samples_in_columns_are_noticed(read, records, save):
+    table = read(records, save)
+    (note,) = table.notes
+    assert "transpose the file" in note
+    assert table.n_rows == len(records) - 1
+
+
+@pytest.mark.parametrize(
+    "records",
+    [
+        in_columns("time (s)"),
+        in_columns("x", range(24)),
+        in_columns("x", range(1990, 2014)),
+        [["nm", "a", "b"], *([400 + k, k * 7 % 11, k * 3 % 5] for k in range(30))],
+    ],
+    ids=["times", "a count", "years", "no curves"],
+)
+def test_other_tables_with_a_rising_column_get_no_note(read, records):
+    assert read(records).notes == ()

@@ -24,6 +24,7 @@ from gpuvol.tables.reading.delimited import read_delimited
 from gpuvol.tables.reading.options import ReadOptions, damage_error, no_rows_error, reporting_damage
 from gpuvol.tables.reading.sheets import read_workbook
 from gpuvol.tables.reading.text_encodings import to_utf8
+from gpuvol.tables.reading.transposed import transposed_notes
 from gpuvol.tables.table import Table
 
 STANDARD_INPUT = Path("-")
@@ -71,7 +72,8 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     if not table.columns or not table.n_rows:
         raise no_rows_error(table.source)
     spelling = replace(options.spelling, point_is_usual=table.spelling.point_is_usual)
-    return replace(table, spelling=spelling)
+    notes = () if options.keys else transposed_notes(table)  # A label file's rows are the pool's.
+    return replace(table, spelling=spelling, notes=(*table.notes, *notes))
 
 
 def first_bytes(path: Path) -> bytes:
