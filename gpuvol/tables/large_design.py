@@ -1,10 +1,12 @@
 """Build the design that `build_design` would give, for a table that is read in parts.
 
-One pass gathers each part's `ColumnFacts`, which are merged to choose the encoders. The matrix is
-never held whole: X is an `EncodedRows` or a Dask array, which encodes a part when it is read.
+One pass gathers each part's `ColumnFacts`, which are merged to choose the encoders. Dates that are
+written as text take a pass before that, to settle their order. The matrix is never held whole: X is
+an `EncodedRows` or a Dask array, which encodes a part when it is read.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -16,7 +18,7 @@ from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.extras import require_extra
 from gpuvol.runtime.flags import cures, flag
 from gpuvol.runtime.threads import managed_threads
-from gpuvol.tables.cells import vectors
+from gpuvol.tables.cells import dates, vectors
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import Form
 from gpuvol.tables.design import Design, encode
@@ -30,7 +32,7 @@ from gpuvol.tables.encoding.decisions import (
 from gpuvol.tables.encoding.encoders import Encoder
 from gpuvol.tables.encoding.options import EncodingOptions
 from gpuvol.tables.reading.large import LargeTable, Part
-from gpuvol.tables.table import Spelling, is_numeric
+from gpuvol.tables.table import Spelling, as_text, is_numeric
 
 
 def large_design(table: LargeTable, options: EncodingOptions, *, on_dask: bool) -> Design:
@@ -44,7 +46,8 @@ def large_design(table: LargeTable, options: EncodingOptions, *, on_dask: bool) 
             _require_compatible_types(table, name)
 
     forms = _choose_forms(table, names, options)
-    read_facts = partial(_read_facts, forms, options, table.spelling)
+    orders = _settle_date_orders(table, forms, on_dask=on_dask)
+    read_facts = partial(_read_facts, forms, orders, options, table.spelling)
     facts_by_part = _map_parts(read_facts, table.parts, on_dask=on_dask)
     decisions = {}
     for name in names:
@@ -97,12 +100,61 @@ def _choose_forms(table: LargeTable, names: list[str], options: EncodingOptions)
     return forms
 
 
+def _settle_date_orders(
+    table: LargeTable, forms: dict[str, Form], *, on_dask: bool
+) -> dict[str, str]:
+    """Return "dmy" or "mdy" for each column in which any part shows it. Raise if parts clash."""
+    names = [name for name, form in forms.items() if form.kind == "date" and _has_text(table, name)]
+    if table.spelling.dates or not names or len(table.parts) == 1:
+        return {}
+    examples_by_part = _map_parts(partial(_find_date_examples, names), table.parts, on_dask=on_dask)
+    orders = {}
+    for name in names:
+        examples: dict[str, str] = {}
+        for part_examples in examples_by_part:
+            examples = part_examples[name] | examples
+        if len(examples) > 1:
+            raise ValueError(
+                f"column {name!r} has the day first in {examples['dmy']}, but the month first in "
+                f"{examples['mdy']}; write all its dates in one way, such as 2024-02-01"
+            )
+        if examples:
+            orders[name] = next(iter(examples))
+    return orders
+
+
+def _has_text(table: LargeTable, name: str) -> bool:
+    return any(_describe_type(arrow_type) == "text" for arrow_type in table.types.get(name, {}))
+
+
+def _find_date_examples(names: list[str], part: Part) -> dict[str, dict[str, str]]:
+    """Return, for each column and each order that this part shows, a file and a cell to quote."""
+    table = part.load()
+    examples = {}
+    for name in names:
+        cells = dates.cells_that_show_order(as_text(table[name]))
+        examples[name] = {order: f"{table.source} ({cell!r})" for order, cell in cells.items()}
+    return examples
+
+
 def _read_facts(
-    forms: dict[str, Form], options: EncodingOptions, spelling: Spelling, part: Part
+    forms: dict[str, Form],
+    orders: dict[str, str],
+    options: EncodingOptions,
+    spelling: Spelling,
+    part: Part,
 ) -> dict[str, ColumnFacts]:
     """Return the facts about each column of one part, and keep none of the values."""
-    columns = Columns(part.read(spelling))
-    return {name: read_column(columns, name, form, options)[1] for name, form in forms.items()}
+    table = part.read(spelling)
+    # A column with a settled order is read as if the user had given that order.
+    columns_by_order = {"": Columns(table)}
+    for order in set(orders.values()):
+        columns_by_order[order] = Columns(replace(table, spelling=replace(spelling, dates=order)))
+    facts = {}
+    for name, form in forms.items():
+        columns = columns_by_order[orders.get(name, "")]
+        _, facts[name] = read_column(columns, name, form, options)
+    return facts
 
 
 def _map_parts(

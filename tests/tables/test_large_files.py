@@ -137,3 +137,27 @@ def test_mixed_currencies_are_noticed_in_a_part_that_is_wholly_labelled(gpuvol_c
     frame[:100].assign(price=["$5", "€7"] * 50).to_parquet("parts/0.parquet")
     frame[100:].assign(price="").to_parquet("parts/1.parquet")
     assert "which were not converted" in gpuvol_cli("select parts --size 3 --target price").err
+
+
+def write_dates(*parts):
+    Path("parts").mkdir()
+    for number, texts in enumerate(parts):
+        pd.DataFrame({"made": texts}).to_parquet(f"parts/{number}.parquet")
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
+@pytest.mark.parametrize("open_part", [0, 1])
+def test_one_part_settles_the_order_of_dates_for_all(gpuvol_cli, form, open_part):
+    parts = [pd.date_range("2023-03-10", periods=9)]
+    parts.insert(open_part, pd.date_range("2023-05-01", periods=9))
+    write_dates(*(days.strftime(form) for days in parts))
+    age = (parts[0].append(parts[1]) - pd.Timestamp("2023-01-01")).days
+    pd.DataFrame({"y": age})[::3].to_csv("labels.csv", index_label="row")
+    result = gpuvol_cli("fit parts labels.csv --target y --lam 0")
+    assert_allclose(result.csv().prediction, age)
+
+
+def test_parts_with_different_orders_of_dates_are_refused(gpuvol_cli):
+    write_dates(["25/03/2023", "01/04/2023"], ["02/04/2023"], ["04/03/2023", "04/26/2023"])
+    clash = "day first in parts/0.parquet ('25/03/2023'), but the month first in parts/2.parquet"
+    gpuvol_cli("select parts --size 2", fails=clash)

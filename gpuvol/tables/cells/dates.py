@@ -141,6 +141,20 @@ class OrderClue(NamedTuple):
     ambiguous_cell: str = ""  # with no `order`, a cell that depends on it, such as 01/02/2024
 
 
+def cells_that_show_order(cells: Cells) -> dict[str, str]:
+    """Return a cell of text that can only be "dmy" and one that can only be "mdy", if there are."""
+    distinct = pc.unique(cells).drop_null()
+    examples: dict[str, str] = {}
+    for text in distinct.filter(_matches(distinct, _YEAR_LAST)).to_pylist():
+        match = re.match(_YEAR_LAST, text.strip(), re.IGNORECASE)
+        # With two numbers above 12 a cell is no date, and shows nothing.
+        if match and min(int(match["left"]), int(match["right"])) <= 12:
+            order = _order_clue([match]).order
+            if order:
+                examples.setdefault(order, match[0])
+    return examples
+
+
 def temporal_to_days(cells: Cells) -> Floats:
     """Return Arrow's dates and timestamps as days since 1970, and its times as days."""
     if pa.types.is_date(cells.type):
