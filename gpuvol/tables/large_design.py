@@ -18,6 +18,7 @@ from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.extras import require_extra
 from gpuvol.runtime.flags import cures, flag
 from gpuvol.runtime.threads import managed_threads
+from gpuvol.runtime.wording import counted
 from gpuvol.tables.cells import dates, vectors
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import Form
@@ -33,6 +34,8 @@ from gpuvol.tables.encoding.encoders import Encoder
 from gpuvol.tables.encoding.options import EncodingOptions
 from gpuvol.tables.reading.large import LargeTable, Part
 from gpuvol.tables.table import Spelling, as_text, is_numeric
+
+_MOST_REMARKS = 10  # on one column; a thousand parts might each have their own
 
 
 def large_design(table: LargeTable, options: EncodingOptions, *, on_dask: bool) -> Design:
@@ -51,7 +54,7 @@ def large_design(table: LargeTable, options: EncodingOptions, *, on_dask: bool) 
     facts_by_part = _map_parts(read_facts, table.parts, on_dask=on_dask)
     decisions = {}
     for name in names:
-        facts = reduce(ColumnFacts.merged, (part_facts[name] for part_facts in facts_by_part))
+        facts = _merge_facts([part_facts[name] for part_facts in facts_by_part])
         decisions[name] = decide_column(facts, options)
 
     encoders = tuple(decision.encoder for decision in decisions.values() if decision.encoder)
@@ -155,6 +158,15 @@ def _read_facts(
         columns = columns_by_order[orders.get(name, "")]
         _, facts[name] = read_column(columns, name, form, options)
     return facts
+
+
+def _merge_facts(parts: Sequence[ColumnFacts]) -> ColumnFacts:
+    """Return the facts about a whole column, with the distinct remarks of all its parts."""
+    remarks = list(dict.fromkeys(remark for part in parts for remark in part.remarks))
+    if len(remarks) > _MOST_REMARKS:
+        others = counted(len(remarks) - _MOST_REMARKS, "more remark")
+        remarks = [*remarks[:_MOST_REMARKS], f"{others} on later parts"]
+    return reduce(ColumnFacts.merged, parts)._replace(remarks=remarks)
 
 
 def _map_parts(

@@ -161,3 +161,12 @@ def test_parts_with_different_orders_of_dates_are_refused(gpuvol_cli):
     write_dates(["25/03/2023", "01/04/2023"], ["02/04/2023"], ["04/03/2023", "04/26/2023"])
     clash = "day first in parts/0.parquet ('25/03/2023'), but the month first in parts/2.parquet"
     gpuvol_cli("select parts --size 2", fails=clash)
+
+
+def test_the_remarks_of_every_part_are_kept(gpuvol_cli):
+    Path("parts").mkdir()
+    for number, prices in enumerate([["$5", "€7"], ["$6", "€8"], ["$4", "£9"]]):
+        pd.DataFrame({"price": prices}).to_parquet(f"parts/{number}.parquet")
+    said = gpuvol_cli("select parts --size 2").err
+    assert said.count("which were not converted") == 2
+    assert "£" in said
