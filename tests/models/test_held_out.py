@@ -99,13 +99,21 @@ def test_a_predictor_that_missed_no_label_may_miss_other_rows():
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])
-def test_passes_and_fails_stay_within_0_and_1_and_none_is_mistyped(nonlinear):
+def test_passes_and_fails_stay_within_0_and_1(nonlinear):
     X = np.random.default_rng(0).normal(size=(600, 2))
     passed = (X[:, 0] > 0) ^ (np.arange(600) == X[:40, 0].argmax())
     model = VolumeRegressor(0, nonlinear=nonlinear).fit(X, passed, labelled=np.arange(40))
     values = np.array([model.predict(X), *model.predict_interval(X)])
     assert (values.min(), values.max()) == (0, 1)
-    assert model.summary().to_dict()["mistyped"] == []
+
+
+@pytest.mark.parametrize(("scale", "n_mistyped"), [(1, 0), (3, 1)])
+def test_a_surprising_pass_or_fail_is_not_called_mistyped(scale, n_mistyped):
+    X = np.random.default_rng(0).normal(size=(600, 2))
+    X[:, 0] = X[:, 0] > 0
+    labels = scale * np.where(np.arange(600) == 5, 1 - X[:, 0], X[:, 0])
+    model = VolumeRegressor(0).fit(X, labels, labelled=np.arange(40))
+    assert len(model.summary().to_dict()["mistyped"]) == n_mistyped
 
 
 @pytest.mark.filterwarnings("ignore:.*negative prediction")
@@ -180,6 +188,15 @@ def test_a_level_with_no_label_gets_intervals_that_hold():
         low, high = model.predict_interval(pool)
         shares.append(((low < y) & (y < high))[~np.isin(sites, sites[model.rows_])].mean())
     assert 0.8 < np.mean(shares) < 0.98
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_intervals_are_as_wide_as_the_measured_error(seed):
+    X, y, groups = grouped_pool(1)
+    model = VolumeRegressor(12, random_state=seed).fit(X, y, groups=groups)
+    predictions, errors = model.predict(X, return_std=True)
+    errors[model.rows_] = (predictions - y)[model.rows_]
+    assert 0.999 < np.sqrt(np.mean(errors**2)) / model.rmse_ < 1.3
 
 
 def test_a_feature_with_a_best_value_in_mid_range_ranks_first():
