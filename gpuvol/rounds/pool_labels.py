@@ -87,6 +87,12 @@ def read_pool_labels(
             f"{name}: {counted(len(rows), 'row')} already labelled in the pool, and counted as "
             f"such{in_unit} (see {flag('--ignore-pool-labels')})"
         )
+    words = sorted({text for text in bounds.values() if text[0].isalpha()})
+    if words:  # Some people write ND for "not done".
+        journal.routine(
+            f"{name}: {some_of(words)} taken as measured, and beyond a limit; "
+            f"for a word that means not measured, see {flag('--na')}"
+        )
     placeholders = frozenset(text for text in set(unread) if not any(map(str.isdigit, text)))
     if unread:
         # A cell with a digit may be a label that somebody has paid for, so those are named first.

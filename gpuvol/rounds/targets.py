@@ -1,12 +1,13 @@
 """Work out the targets: from the names that the user gave, or from an earlier label file."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask, Positions
-from gpuvol.tables.cells.bounds import without_bounds
+from gpuvol.tables.cells.bounds import SIGN, without_bounds
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.label_files import outgoing
 from gpuvol.tables.label_files.ids import Ids
@@ -30,7 +31,9 @@ def targets_in(file: Table, pool: PoolTable, ids: Ids | None) -> list[str]:
     for name in _added_columns(file, pool):
         # Somebody may have added a column of comments after ours.
         with_limits, bounds = without_bounds(file, name)
-        if not targets or bounds or Columns(with_limits).form(name).kind in ("number", "quantity"):
+        has_signs = any(re.match(SIGN, bound) for bound in bounds.values())
+        has_numbers = Columns(with_limits).form(name).kind in ("number", "quantity")
+        if not targets or has_signs or has_numbers:
             targets.append(name)
     return targets
 

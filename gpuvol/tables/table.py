@@ -130,6 +130,12 @@ class Table(Header):
         columns = tuple(self[name] for name in names)
         return replace(self, names=tuple(names), columns=columns, earlier=None)
 
+    def with_cells(self, name: str, cells: Cells) -> Self:
+        """Return the table with other cells in one column."""
+        columns = list(self.columns)
+        columns[self._positions[name]] = cells
+        return replace(self, columns=tuple(columns), taken_from=None)
+
     def describe_row(self, row: int) -> str:
         """Return the words that tell the user where to find a row."""
         data_row = f"data row {self.start + row} (counting from 0)"
