@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from gpuvol.runtime.arrays import Floats, Mask, Positions, precision_of
 from gpuvol.runtime.flags import cures, flag
 from gpuvol.runtime.wording import counted
-from gpuvol.tables.cells import dates, numbers, quantities, times, vectors
+from gpuvol.tables.cells import bounds, dates, numbers, quantities, times, vectors
 from gpuvol.tables.cells.blanks import BLANKS_AMONG_NUMBERS, is_blank
 from gpuvol.tables.cells.categories import Spellings
 from gpuvol.tables.cells.forms import NUMBER, Form, guess_form
@@ -75,7 +75,7 @@ class Columns:
         if not is_text(cells):
             return replace(form, percent=False)
         if form.kind == "quantity":
-            cells = quantities.split(sample_of(cells)).numbers
+            cells = _sample_without_units(cells)
         decimal = self._marks.mark_to_store(name, cells)
         return replace(form, decimal=decimal, percent=self.has_percent_signs(name))
 
@@ -115,14 +115,17 @@ class Columns:
     # Reading
 
     def read(self, name: str, form: Form, advice: str) -> Parsed:
-        """Parse a column of any kind, with NaN for a blank. Raise at a cell that cannot be read."""
+        """Parse a column of any kind, with NaN for a blank. Raise at a cell that cannot be read.
+
+        Among numbers, a bound such as <0.4 is read as its limit.
+        """
         cells = self.table[name]
         if form.kind == "category":
             return Spellings.of(cells, self.table.spelling.blanks)
         if form.kind == "vector":
             return self._read_vectors(name, form.width, advice)
         if is_text(cells) or self.is_all_blank(name) or _type_suits_form(cells.type, form):
-            return self.strict_values(name, form, advice)
+            return self.strict_values(name, form, advice, take_limits=True)
         if pa.types.is_duration(cells.type):  # where the pool had text such as "45 min"
             days_per_unit = times.to_days(f"1 {form.unit}")
             if np.isfinite(days_per_unit):
@@ -144,10 +147,15 @@ class Columns:
             values = np.where(np.isin(values, blank_numbers), np.nan, values)
         return values
 
-    def strict_values(self, name: str, form: Form, advice: str) -> Floats:
+    def strict_values(
+        self, name: str, form: Form, advice: str, *, take_limits: bool = False
+    ) -> Floats:
         """Return a column's (n,) values, with NaN for a blank. Raise at any other bad cell."""
         values = self.values(name, form)
         unreadable = self.strays(name, values)
+        if unreadable.size and take_limits and form.kind in ("number", "quantity"):
+            values[unreadable] = self._read_limits(name, form, unreadable)
+            unreadable = unreadable[~np.isfinite(values[unreadable])]
         # Only dates have a first year. Designs of format version 1 have none, and they took
         # placeholders for real dates.
         if form.first_year:
@@ -209,8 +217,7 @@ class Columns:
 
         whole_column = self._whole_table[name]
         if form.kind == "quantity":
-            sample = quantities.split(sample_of(as_text(whole_column))).numbers
-            mark = self._marks.mark_for(name, sample)
+            mark = self._marks.mark_for(name, _sample_without_units(whole_column))
             self._not_plain.add(name)
             return parse_distinct(cells, partial(quantities.parse, unit=form.unit, decimal=mark))
 
@@ -221,6 +228,28 @@ class Columns:
                 return values
         self._not_plain.add(name)
         return numbers.parse(cells, mark)
+
+    def _read_limits(self, name: str, form: Form, rows: Positions) -> Floats:
+        """Return the limit of each bound in these rows, and NaN for any other cell.
+
+        A bound with no number is an error, since a blank would put it at the column's mean.
+        """
+        cells = as_text(self.table[name].take(rows))
+        are_bounds = bounds.is_bound(cells)
+        if not are_bounds.any():
+            return np.full(len(rows), np.nan)
+        limits = bounds.with_limits(cells, are_bounds)
+        without_limit = rows[np.asarray(pc.equal(limits, ""))]
+        if without_limit.size:
+            advice = cures(
+                "it lies beyond a limit that it does not give, so write that limit, as in <0.5",
+                f"call it a blank with {flag('--na')} only if it means not measured",
+            )
+            raise self._unreadable_error(name, _describe_form(form), without_limit, advice)
+        count = counted(int(are_bounds.sum()), "cell")
+        example = self.text_at(name, rows[are_bounds][0])
+        self.remarks[name].append(f"{count} like {example!r} read as the limit itself")
+        return self._parse_text(name, limits, form)
 
     def _choose_date_order(self, name: str, pool_order: str, clue: dates.OrderClue) -> str:
         """Return "dmy" or "mdy", by the --dates flag, or else the cells, or else the pool."""
@@ -307,6 +336,11 @@ def _describe_form(form: Form) -> str:
     if form.kind != "quantity":
         return f"{form.kind}s"
     return f"quantities in {form.unit}" if form.unit else "quantities"
+
+
+def _sample_without_units(cells: Cells) -> Cells:
+    """Return the numbers in a sample of quantities, as text that shows their decimal mark."""
+    return quantities.split(bounds.without_signs(as_text(sample_of(cells)))).numbers
 
 
 def _type_suits_form(arrow_type: pa.DataType, form: Form) -> bool:

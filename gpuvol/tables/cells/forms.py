@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask
 from gpuvol.runtime.flags import flag
-from gpuvol.tables.cells import dates, numbers, quantities, times, vectors
+from gpuvol.tables.cells import bounds, dates, numbers, quantities, times, vectors
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.table import Cells, is_numeric, is_text, sample_of
 
@@ -23,6 +23,8 @@ Kind: TypeAlias = Literal["number", "quantity", "date", "time", "vector", "categ
 
 _MOST_DIGITS_IN_A_NUMBER = 19  # a float holds 15 exactly, but nanoseconds since 1970 have 19
 _LEAST_SHARE_OF_DIGITS = 0.9  # of the cells in a column of codes
+_LEAST_SHARE_OF_AMOUNTS = 0.9  # of the distinct cells beside bounds, for those to be limits
+_MOST_GRADES = 10  # So few distinct numbers beside a word such as ND may be categories.
 _SHARE_OF_USUAL_WIDTH = 0.8  # lists are vectors if more than this share have one length
 
 
@@ -143,6 +145,34 @@ def _count_leading_zeros(cells: Cells) -> int:
     return pc.sum(pc.match_substring_regex(cells, r"^\s*0\d+\s*$")).as_py()
 
 
+def _try_bounds(column: _TextColumn) -> Form | None:
+    """Accept numbers or quantities among any share of bounds, such as <0.4.
+
+    The bands <18, 18-25 and >65 are categories, as are <=50K and >50K with nothing between them.
+    """
+    if not bounds.is_bound(column.sample).any():
+        return None
+    distinct = _without_blanks(sample_of(pc.unique(column.cells)), column.blanks)
+    are_bounds = bounds.is_bound(distinct)
+    others = distinct.filter(~are_bounds)
+    if not len(others) or _is_amount(others).mean() < _LEAST_SHARE_OF_AMOUNTS:
+        return None
+    limits = pc.unique(bounds.with_limits(distinct, are_bounds))
+    if len(limits) == 1:  # As numbers, 0 and >0 would be the same.
+        return CATEGORY
+    lacks_a_limit = "" in limits.to_pylist()
+    if lacks_a_limit and len(others) <= _MOST_GRADES:
+        return None
+    sample = bounds.with_limits(column.sample, bounds.is_bound(column.sample))
+    bare = _TextColumn(limits, _without_blanks(sample, column.blanks), column.blanks)
+    return _try_numbers(bare) or _try_quantities(bare)
+
+
+def _is_amount(cells: Cells) -> Mask:
+    is_quantity = pc.is_valid(quantities.split(cells).numbers)
+    return np.asarray(pc.or_(numbers.reads_as_number(cells), is_quantity))
+
+
 def _try_numbers(column: _TextColumn) -> Form | None:
     """Accept mostly numbers, so that a stray cell is an error and cannot make categories."""
     is_number = np.asarray(numbers.reads_as_number(column.sample))
@@ -223,6 +253,7 @@ _RULES = (
     _try_lists,
     _try_bits,
     _try_codes,
+    _try_bounds,
     _try_numbers,
     _try_seasons,
     _try_dates,

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.flags import cures, flag
+from gpuvol.tables.cells.bounds import without_signs
 from gpuvol.tables.table import Cells, Table, chunks_of, is_text, sample_of
 
 CURRENCIES = "$€£¥₹"
@@ -129,7 +130,7 @@ def decimal_clue(cells: Cells) -> DecimalClue:
     if starts_with_points and all_plain(sample_of(cells)):  # the usual case, and the quickest
         return DecimalClue(mark=".")
 
-    sample = _tidy(pc.utf8_slice_codeunits(sample_of(cells), 0, 100))
+    sample = _tidy(without_signs(pc.utf8_slice_codeunits(sample_of(cells), 0, 100)))
     marked = sample.filter(pc.match_substring_regex(sample, "[.,]"))
     fits_point = pc.match_substring_regex(marked, _PATTERN_BY_MARK["."])
     fits_comma = pc.match_substring_regex(marked, _PATTERN_BY_MARK[","])
