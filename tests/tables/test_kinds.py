@@ -142,6 +142,21 @@ def test_what_only_looks_like_a_quantity_is_a_category(cells):
     assert read(cells * 2)[0].names[1:] == [f"x={cell}" for cell in cells[1:]]
 
 
+@pytest.mark.parametrize(
+    "cells",
+    [["12-34-56", "40-47-84"], ["45/67/8901", "77/88/1234"], ["20-11-45", "20-45-77", "60-83-71"]],
+)
+def test_what_only_looks_like_a_date_is_text(cells):
+    design = read(cells * 2)[0]
+    assert design.names[1:] == [f"x={cell}" for cell in cells[1:]]
+    assert "is no date" in notes(design)
+
+
+def test_an_impossible_date_among_real_ones_is_named():
+    with pytest.raises(ValueError, match="has '31/02/2024'"):
+        read(["30/01/2024", "31/01/2024", "31/02/2024"])
+
+
 def test_codes():
     zips = ["02139", "10001", "94103"] * 2
     assert read(zips)[0].names[1:] == ["x=10001", "x=94103"]

@@ -25,6 +25,7 @@ _MOST_DIGITS_IN_A_NUMBER = 19  # a float holds 15 exactly, but nanoseconds since
 _LEAST_SHARE_OF_DIGITS = 0.9  # of the cells in a column of codes
 _LEAST_SHARE_OF_AMOUNTS = 0.9  # of the distinct cells beside bounds, for those to be limits
 _MOST_GRADES = 10  # So few distinct numbers beside a word such as ND may be categories.
+_DATES_TRIED = 50  # distinct cells are parsed, to see whether a column really has dates
 _SHARE_OF_USUAL_WIDTH = 0.8  # lists are vectors if more than this share have one length
 
 
@@ -193,6 +194,9 @@ def _try_dates(column: _TextColumn) -> Form | None:
     """Accept mostly dates, and choose the century of any two-digit years."""
     if not column.mostly(dates.reads_as_date(column.sample)):
         return None
+    impossible_date = _example_if_dates_are_impossible(column.sample)
+    if impossible_date:
+        return Form("category", remark=f"read as text, because {impossible_date!r} is no date")
     if not dates.short_years(column.sample):
         return Form("date", first_year=dates.USUAL_FIRST_YEAR)
     short_years = dates.short_years(column.cells)
@@ -200,6 +204,24 @@ def _try_dates(column: _TextColumn) -> Form | None:
     years = [dates.full_year(year, first_year) for year in short_years]
     remark = f"two-digit years, read as {min(years)} to {max(years)}; four digits would settle it"
     return Form("date", first_year=first_year, remark=remark)
+
+
+def _example_if_dates_are_impossible(sample: Cells) -> str | None:
+    """Return a cell such as 12-34-56, if most cells that look like dates are in no calendar.
+
+    Among codes of that shape, a few are dates by chance.
+    """
+    distinct = pc.unique(sample.filter(dates.reads_as_date(sample)))
+    step = len(distinct) // _DATES_TRIED + 1
+    tried = distinct.take(np.arange(0, len(distinct), step))
+
+    def is_date_in(order: str) -> Mask:
+        return np.isfinite(dates.parse(tried, lambda _: order, dates.USUAL_FIRST_YEAR, ""))
+
+    is_date = is_date_in("dmy") | is_date_in("mdy") | dates.is_placeholder(tried)
+    if 2 * np.count_nonzero(is_date) >= len(tried):
+        return None
+    return str(tried.filter(~is_date)[0].as_py())
 
 
 def _try_quantities(column: _TextColumn) -> Form | None:
