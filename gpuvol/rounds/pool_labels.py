@@ -1,6 +1,7 @@
 """The labels in a pool's own column."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from gpuvol.rounds.journal import Journal
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.flags import flag
 from gpuvol.runtime.wording import counted, some_of
+from gpuvol.tables.cells import quantities
 from gpuvol.tables.cells.bounds import without_bounds
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import NUMBER, Form
 from gpuvol.tables.label_files.measurements import Measurement, measurement_of
 from gpuvol.tables.label_files.outgoing import label_form
 from gpuvol.tables.reading.matrices import PoolTable
-from gpuvol.tables.table import Table, as_text, is_text
+from gpuvol.tables.table import Cells, Table, as_text, is_text, sample_of
 
 _ORIGIN = "the pool"
 
@@ -61,20 +63,23 @@ def read_pool_labels(
     unread: list[str] = []
     bounds: dict[int, str] = {}
     has_text = False
+    symbols: tuple[str, ...] = ()
     for whole_piece in table.pieces():
         piece, bounds_in_piece = without_bounds(whole_piece, name)
         bounds |= {piece.start + row: text for row, text in bounds_in_piece.items()}
         if form == NUMBER:  # The first piece that has a unit sets it for the rest.
             form = label_form(piece, name)
         if ignore:
-            return PoolLabels(form=form)
+            return PoolLabels(form=replace(form, symbols=_symbols_in_sample(piece[name])))
         columns = Columns(piece)
         values = columns.values(name, form)
         parts.append(values)
+        symbols = symbols or columns.symbols(name)
         has_text |= is_text(piece[name])
         unread_cells = as_text(piece[name].take(columns.strays(name, values)))
         unread += pc.utf8_trim_whitespace(unread_cells).to_pylist()
 
+    form = replace(form, symbols=symbols)
     values = np.concatenate(parts)
     rows = np.flatnonzero(np.isfinite(values))
     if len(rows) == len(values) and not bounds:
@@ -103,10 +108,14 @@ def read_pool_labels(
     return PoolLabels(rows, values[rows], bounds, form, placeholders)
 
 
+def _symbols_in_sample(cells: Cells) -> tuple[str, ...]:
+    return quantities.symbols_in(sample_of(pc.unique(cells))) if is_text(cells) else ()
+
+
 def _note_mixed_signs(table: PoolTable, name: str, form: Form, journal: Journal) -> None:
     """Look in every piece, wholly labelled ones too, for mixed currencies, prefixes and %."""
     for whole_piece in table.pieces():
         piece, _ = without_bounds(whole_piece, name)
         columns = Columns(piece)
-        remarks = columns.query_signs(name, columns.values(name, form))
+        remarks = columns.query_signs(name, form, columns.values(name, form))
         journal.note(*(f"{name}: {remark}" for remark in remarks))

@@ -53,6 +53,7 @@ class Columns:
         self._blanks = (*table.spelling.blanks, *BLANKS_AMONG_NUMBERS)
         self._forms: dict[str, Form] = {}
         self._date_orders: dict[str, str] = {}
+        self._symbols: dict[str, tuple[str, ...]] = {}
         # These columns were parsed, and had more than plain numbers such as -1.5e3.
         self._not_plain: set[str] = set()
 
@@ -65,7 +66,7 @@ class Columns:
         return self._forms[name]
 
     def form_as_read(self, name: str, form: Form) -> Form:
-        """Return `form` with what reading settled: the date order, decimal mark and % signs."""
+        """Return `form` with what reading settled: the date order, decimal mark and signs."""
         if form.kind == "date":
             order = self._date_orders.get(name) or self.table.spelling.dates or ""
             return replace(form, dates=order)
@@ -77,7 +78,16 @@ class Columns:
         if form.kind == "quantity":
             cells = _sample_without_units(cells)
         decimal = self._marks.mark_to_store(name, cells)
-        return replace(form, decimal=decimal, percent=self.has_percent_signs(name))
+        percent = self.has_percent_signs(name)
+        return replace(form, decimal=decimal, percent=percent, symbols=self.symbols(name))
+
+    def symbols(self, name: str) -> tuple[str, ...]:
+        """Return the currencies, and units such as MPa, in a column that has been read."""
+        if name not in self._not_plain:
+            return ()
+        if name not in self._symbols:
+            self._symbols[name] = quantities.symbols_in(as_text(self.table[name]))
+        return self._symbols[name]
 
     def has_percent_signs(self, name: str) -> bool | None:
         """Return whether a column that has been read has % signs, or None if only some cells do."""
@@ -168,7 +178,7 @@ class Columns:
 
         if name in self._marks.remarks:
             self.remarks[name].append(self._marks.remarks[name])
-        self.remarks[name] += self.query_signs(name, values)
+        self.remarks[name] += self.query_signs(name, form, values)
         if np.isfinite(values).all():
             return values
         return np.where(np.isinf(values), np.nan, values)  # the user has called infinity a blank
@@ -182,20 +192,12 @@ class Columns:
         are_blank = parse_distinct(texts, self._is_blank_text) == 1
         return rows[~are_blank]
 
-    def query_signs(self, name: str, values: Floats) -> list[str]:
+    def query_signs(self, name: str, form: Form, values: Floats) -> list[str]:
         """Remark on mixed currencies, prefixes and % signs. Raise if a % sign upsets the scale."""
         if name not in self._not_plain:
             return []
         cells = as_text(self.table[name])
-        remarks = []
-        currencies = quantities.currencies_in(cells)
-        if len(currencies) > 1:
-            remarks.append(f"mixes {' and '.join(currencies)}, which were not converted")
-        for symbol in quantities.milli_and_mega_in(cells):
-            remarks.append(
-                f"mixes m{symbol} and M{symbol}, which were read as the same unit; "
-                "if they are milli and mega, convert one to the other"
-            )
+        remarks = quantities.remarks_on_symbols(self.symbols(name), in_pool=form.symbols)
         mixed = numbers.find_mixed_percentages(cells, values)
         if mixed is not None:
             row = mixed.example_row

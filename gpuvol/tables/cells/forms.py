@@ -42,6 +42,7 @@ class Form:
     decimal: str = ""  # "." or ","
     dates: str = ""  # "dmy" or "mdy"
     percent: bool | None = None  # It is None if only some cells have a % sign, or if unknown.
+    symbols: tuple[str, ...] = ()  # see `quantities.symbols_in`
 
 
 NUMBER = Form("number")

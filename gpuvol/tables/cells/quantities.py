@@ -4,6 +4,7 @@ A column is read in one unit. That unit is "" for plain amounts, which may have 
 """
 
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,17 @@ from gpuvol.tables.cells import numbers
 from gpuvol.tables.cells.blanks import normalize_text
 from gpuvol.tables.table import Cells
 
-_CURRENCY_CODES = ("USD", "EUR", "GBP", "CHF", "JPY", "CAD", "AUD", "INR")
+_SIGN_BY_CURRENCY_CODE = {
+    "USD": "$",
+    "EUR": "€",
+    "GBP": "£",
+    "CHF": "",
+    "JPY": "¥",
+    "CAD": "$",
+    "AUD": "$",
+    "INR": "₹",
+}
+_CURRENCY_CODES = tuple(_SIGN_BY_CURRENCY_CODE)
 _CURRENCY = rf"[{numbers.CURRENCIES}]|\b({'|'.join(_CURRENCY_CODES)})\b"
 _QUANTITY = (  # Arrow allows only named groups to capture
     r"^(?P<number>[-+−]? ?[\d.,]*\d(?:[ '’]\d{3}[\d.,]*)*) ?"
@@ -81,17 +92,49 @@ def currencies_in(cells: Cells) -> list[str]:
     return [name for name in currencies if pc.any(pc.match_substring(marked, name)).as_py()]
 
 
-def milli_and_mega_in(cells: Cells) -> list[str]:
-    """Return the symbols, such as Pa, that have m before them in some cells and M in others.
-
-    Those are read as one unit. They may be a slip of the shift key, or differ by a factor of 10⁹.
-    """
+def symbols_in(cells: Cells) -> tuple[str, ...]:
+    """Return what the cells say and parsing passes over: currencies, and the m or M of mPa."""
     marked = cells.filter(pc.match_substring_regex(cells, _MILLI_OR_MEGA))
     written_units = pc.struct_field(pc.extract_regex(marked, _MILLI_OR_MEGA), "unit")
-    units = pc.unique(written_units).to_pylist()
-    milli = {unit[1:] for unit in units if unit.startswith("m")}
-    mega = {unit[1:] for unit in units if unit.startswith("M")}
-    return sorted(milli & mega)
+    return (*currencies_in(cells), *sorted(pc.unique(written_units).to_pylist()))
+
+
+def remarks_on_symbols(symbols: Collection[str], in_pool: Collection[str]) -> list[str]:
+    """Remark on a column's symbols that are at odds with each other, or with those `in_pool`.
+
+    mPa and MPa are read as one unit. They may be a slip of the shift key, or differ by 10⁹.
+    """
+    remarks = []
+    currencies = [symbol for symbol in symbols if _is_currency(symbol)]
+    pool_currencies = [symbol for symbol in in_pool if _is_currency(symbol)]
+    if len(currencies) > 1:
+        remarks.append(f"mixes {' and '.join(currencies)}, which were not converted")
+    elif currencies and pool_currencies and not _may_be_among(currencies[0], pool_currencies):
+        remarks.append(
+            f"has {currencies[0]} where the pool has {pool_currencies[0]}, and was not converted"
+        )
+
+    outcome = "read as the same unit; if they are milli and mega, convert one to the other"
+    for unit in symbols:
+        if _is_currency(unit):
+            continue
+        twin = unit[0].swapcase() + unit[1:]
+        if twin in symbols and unit.startswith("m"):
+            remarks.append(f"mixes {unit} and {twin}, which were {outcome}")
+        elif twin in in_pool and twin not in symbols:
+            remarks.append(f"has {unit} where the pool has {twin}, and they were {outcome}")
+    return remarks
+
+
+def _is_currency(symbol: str) -> bool:
+    return symbol in (*numbers.CURRENCIES, *_CURRENCY_CODES)
+
+
+def _may_be_among(currency: str, others: Collection[str]) -> bool:
+    """Return whether a currency may be one of the others, as $ may be USD."""
+    signs_of_others = [_SIGN_BY_CURRENCY_CODE.get(other) for other in others]
+    sign = _SIGN_BY_CURRENCY_CODE.get(currency)
+    return currency in others or currency in signs_of_others or sign in others
 
 
 def conversion_factor(unit: str | None, column_unit: str) -> float:

@@ -86,6 +86,7 @@ class ColumnFacts(NamedTuple):
             decimal=self.form.decimal or other.form.decimal,
             dates=self.form.dates or other.form.dates,
             percent=self.form.percent if self.form.percent == other.form.percent else None,
+            symbols=self.form.symbols or other.form.symbols,
         )
         summary: Any = self.summary  # of the same class in every part
         return self._replace(
@@ -265,6 +266,7 @@ def _decide_numbers(
         decimal=form.decimal,
         dates=form.dates,
         percent=form.percent,
+        symbols=form.symbols,
         low=float(moments.low),
         high=float(moments.high),
     )

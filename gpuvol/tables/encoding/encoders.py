@@ -48,6 +48,7 @@ class Standardized:
     decimal: str = ""
     dates: str = ""
     percent: bool | None = None
+    symbols: tuple[str, ...] = ()
     # The range of the values in the pool. Files of earlier versions lack it.
     low: float | None = None
     high: float | None = None
@@ -60,6 +61,7 @@ class Standardized:
             first_year=self.first_year,
             decimal=self.decimal,
             dates=self.dates,
+            symbols=self.symbols,
         )
 
     @property
@@ -236,6 +238,7 @@ def to_record(encoder: Encoder) -> dict[str, Any]:
             "decimal": encoder.decimal,
             "dates": encoder.dates,
             "percent": encoder.percent,
+            "symbols": encoder.symbols,
             "low": encoder.low,
             "high": encoder.high,
         }
@@ -275,6 +278,7 @@ def from_record(record: dict[str, Any]) -> Encoder:
             decimal=record.get("decimal", ""),
             dates=record.get("dates", ""),
             percent=record.get("percent"),
+            symbols=tuple(record.get("symbols", ())),
             low=record.get("low"),
             high=record.get("high"),
         )
