@@ -1,5 +1,6 @@
 """Check the arguments of `Study`, and turn them into what a campaign takes."""
 
+import json
 from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
@@ -63,7 +64,8 @@ def labels_by_target(
     if isinstance(values, Mapping) or hasattr(values, "columns"):
         columns = _named_columns(values, targets)
     else:
-        array = _as_array(values)
+        is_one_column = len(targets) == 1 and not _is_matrix_of_labels(values)
+        array = _as_array(_with_ratings_as_text(values) if is_one_column else values)
         matrix = array[:, None] if array.ndim == 1 else array
         if matrix.shape != (len(rows), len(targets)):
             raise ValueError(
@@ -71,7 +73,10 @@ def labels_by_target(
                 f"and a column for each of the targets {targets}"
             )
         columns = dict(zip(targets, matrix.T, strict=True))
-    return {target: _cells(_as_array(column), target, rows) for target, column in columns.items()}
+    return {
+        target: _cells(_as_array(_with_ratings_as_text(column)), target, rows)
+        for target, column in columns.items()
+    }
 
 
 def require_same_rows(
@@ -101,6 +106,36 @@ def _named_columns(values: Any, targets: list[str]) -> dict[str, Any]:
             )
         columns[target] = values[name]
     return columns
+
+
+def _is_matrix_of_labels(values: Any) -> bool:
+    """Return False for lists that can only be ratings, as they are ragged or hold dicts."""
+    if not isinstance(values, list | tuple):
+        return True
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return False
+    return not (array.dtype == object and any(isinstance(cell, dict) for cell in array.flat))
+
+
+def _with_ratings_as_text(column: Any) -> Any:
+    """Return a column with each list or dict as JSON, which is then read as a file's would be."""
+    if not isinstance(column, list | tuple):
+        column = checks.on_host(column, "values")
+        if column.dtype != object or column.ndim != 1:
+            return column
+    if not any(map(_is_wrapped, column)):
+        return column
+    return [json.dumps(cell, default=_as_plain) if _is_wrapped(cell) else cell for cell in column]
+
+
+def _is_wrapped(cell: Any) -> bool:
+    return isinstance(cell, list | tuple | dict) or (isinstance(cell, np.ndarray) and cell.ndim > 0)
+
+
+def _as_plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def _as_array(values: Any) -> Any:

@@ -69,7 +69,7 @@ class Labelling:
                     f"{name}: taken for the pool's full column {target!r}, which is then no "
                     "feature; if it is another, give the target a name of its own"
                 )
-            elif self._pool.find(name):
+            elif self._pool.find(target):
                 continue
             elif self._pool.near(name):
                 self._journal.note(f"{added} (did you mean {self._pool.near(name)!r}?)")

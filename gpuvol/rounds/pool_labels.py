@@ -11,7 +11,7 @@ from gpuvol.rounds.journal import Journal
 from gpuvol.runtime.arrays import NO_ROWS, Floats, Positions
 from gpuvol.runtime.flags import flag
 from gpuvol.runtime.wording import counted, some_of
-from gpuvol.tables.cells import quantities
+from gpuvol.tables.cells import quantities, ratings
 from gpuvol.tables.cells.bounds import without_bounds
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import NUMBER, Form
@@ -47,7 +47,8 @@ class PoolLabels(NamedTuple):
         """Return some rows' numbers in a full column. They go out in a file, as for a rehearsal."""
         if self.full_column is None:
             return [None] * chosen.n_rows
-        values = Columns(chosen).values(self.full_column, self.form)
+        unwrapped = ratings.unwrap(chosen, self.full_column).table
+        values = Columns(unwrapped).values(self.full_column, self.form)
         return [measurement_of(value, None, _ORIGIN) for value in values.tolist()]
 
 
@@ -64,13 +65,18 @@ def read_pool_labels(
     bounds: dict[int, str] = {}
     has_text = False
     symbols: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
     for whole_piece in table.pieces():
-        piece, bounds_in_piece = without_bounds(whole_piece, name)
+        unwrapped = ratings.unwrap(whole_piece, name)
+        piece, bounds_in_piece = without_bounds(unwrapped.table, name)
         bounds |= {piece.start + row: text for row, text in bounds_in_piece.items()}
         if form == NUMBER:  # The first piece that has a unit sets it for the rest.
             form = label_form(piece, name)
         if ignore:
             return PoolLabels(form=replace(form, symbols=_symbols_in_sample(piece[name])))
+        if unwrapped.error:
+            raise ValueError(unwrapped.error)
+        remarks = remarks or unwrapped.remarks
         columns = Columns(piece)
         values = columns.values(name, form)
         parts.append(values)
@@ -84,6 +90,7 @@ def read_pool_labels(
     rows = np.flatnonzero(np.isfinite(values))
     if len(rows) == len(values) and not bounds:
         return PoolLabels(form=form, full_column=name)
+    journal.note(*(f"{name}: {remark}" for remark in remarks))
     if has_text:
         _note_mixed_signs(table, name, form, journal)
     if rows.size:
@@ -115,7 +122,7 @@ def _symbols_in_sample(cells: Cells) -> tuple[str, ...]:
 def _note_mixed_signs(table: PoolTable, name: str, form: Form, journal: Journal) -> None:
     """Look in every piece, wholly labelled ones too, for mixed currencies, prefixes and %."""
     for whole_piece in table.pieces():
-        piece, _ = without_bounds(whole_piece, name)
+        piece, _ = without_bounds(ratings.unwrap(whole_piece, name).table, name)
         columns = Columns(piece)
         remarks = columns.query_signs(name, form, columns.values(name, form))
         journal.note(*(f"{name}: {remark}" for remark in remarks))

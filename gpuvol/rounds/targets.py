@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask, Positions
+from gpuvol.tables.cells import ratings
 from gpuvol.tables.cells.bounds import SIGN, without_bounds
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.label_files import outgoing
@@ -18,10 +19,18 @@ from gpuvol.tables.table import Cells, Header, Table, as_text, name_key
 _INDEX_NAMES = ("c1", "Unnamed: 0")  # what an index that pandas wrote is called when it is read
 
 
-def distinct_targets(pool: Header, names: Sequence[str]) -> dict[str, str]:
+def distinct_targets(pool: PoolTable, names: Sequence[str]) -> dict[str, str]:
     """Map each target, as the pool spells it, to the user's spelling. Repeats are dropped."""
-    by_key = {pool.find(name) or name_key(name): name for name in names}
-    return {pool.find(name) or name: name for name in by_key.values()}
+    columns = {name: _column_of_target(pool, name) for name in names}
+    by_key = {columns[name] or name_key(name): name for name in names}
+    return {columns[name] or name: name for name in by_key.values()}
+
+
+def _column_of_target(pool: PoolTable, name: str) -> str | None:
+    column = pool.find(name)
+    if column is None and name in pool.structs:
+        return ratings.field_with_labels(next(pool.pieces()), name)
+    return column
 
 
 def targets_in(file: Table, pool: PoolTable, ids: Ids | None) -> list[str]:
@@ -30,7 +39,7 @@ def targets_in(file: Table, pool: PoolTable, ids: Ids | None) -> list[str]:
     targets = _filled_in(file, rows, pool)
     for name in _added_columns(file, pool):
         # Somebody may have added a column of comments after ours.
-        with_limits, bounds = without_bounds(file, name)
+        with_limits, bounds = without_bounds(ratings.unwrap(file, name).table, name)
         has_signs = any(re.match(SIGN, bound) for bound in bounds.values())
         has_numbers = Columns(with_limits).form(name).kind in ("number", "quantity")
         if not targets or has_signs or has_numbers:

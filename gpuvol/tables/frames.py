@@ -70,11 +70,14 @@ def matrix_table(matrix: NDArray[Any], source: str) -> Table:
 def _build_table(named_columns: Iterable[tuple[Any, Cells]], source: str) -> Table:
     names = []
     columns = []
+    structs = []
     for name, cells in named_columns:
+        if pa.types.is_struct(cells.type) and cells.type.num_fields:
+            structs.append(str(name))
         for plain_name, plain_cells in _plain_columns(str(name), cells):
             names.append(plain_name)
             columns.append(plain_cells)
-    return Table(unique_names(names), source, columns=tuple(columns))
+    return Table(unique_names(names), source, columns=tuple(columns), structs=tuple(structs))
 
 
 def _plain_columns(name: str, cells: Cells) -> Iterator[tuple[str, Cells]]:

@@ -55,6 +55,7 @@ class Header:
     label: str | None = None  # a column that the format itself marks as the target
     row_names: str | None = None  # This column names the rows, as in R, and is no feature.
     earlier: Version1Reading | None = None  # set only if version 1 misread this table
+    structs: tuple[str, ...] = ()  # These were split into columns, named as in "struct.field".
 
     def find(self, name: object) -> str | None:
         """Return the table's own name for a column, ignoring case and spacing, or None."""

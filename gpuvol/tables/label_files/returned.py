@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Mask, Positions
 from gpuvol.runtime.flags import flag
-from gpuvol.tables.cells import numbers, quantities
+from gpuvol.tables.cells import numbers, quantities, ratings
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.cells.bounds import without_bounds
 from gpuvol.tables.cells.columns import Columns
@@ -41,6 +41,8 @@ class LabelFile:
         """Return the column with a target's labels. That of a target T will not do for t."""
         wanted = self.targets[target]
         name = self.table.find(wanted)
+        if name is None and wanted in self.table.structs:
+            return ratings.field_with_labels(self.table, wanted)
         return None if name != wanted and name in self.targets.values() else name
 
     def marker(self, name: str) -> list[str | None]:
@@ -53,10 +55,12 @@ class LabelFile:
 
     def looks_filled(self, name: str) -> Mask:
         """Mark the lines that have something like a number, or a bound, in a column."""
-        cells = pc.fill_null(as_text(self.table[name]), "")
-        starts_with_digit = pc.match_substring_regex(cells, r"^\s*\d")
+        table = ratings.unwrap(self.table, name).table
+        cells = pc.fill_null(as_text(table[name]), "")
+        # A cell that is still wrapped has several numbers, of which one is the label.
+        starts_with_digit = pc.match_substring_regex(cells, r"^\s*([\[{].*)?\d")
         is_filled = np.array(pc.or_(numbers.reads_as_number(cells), starts_with_digit))
-        _, bounds = without_bounds(self.table, name)
+        _, bounds = without_bounds(table, name)
         is_filled[list(bounds)] = True
         return is_filled
 
@@ -67,7 +71,10 @@ class LabelFile:
 
         A blank gives None, as does one of the pool's `placeholders`, such as TODO.
         """
-        table, bounds = without_bounds(self.table, name)
+        unwrapped = ratings.unwrap(self.table, name)
+        if unwrapped.error:
+            raise ValueError(unwrapped.error)
+        table, bounds = without_bounds(unwrapped.table, name)
         mark, notes = self._decimal_mark(table, name, form)
         blanks = (*table.spelling.blanks, *placeholders)
         label_column = _LabelColumn(
@@ -81,7 +88,8 @@ class LabelFile:
         )
         columns = Columns(label_column)
         values = columns.strict_values(name, form, "enter a number, or leave it blank")
-        notes += [f"{table.source}, {name}: {remark}" for remark in columns.remarks[name]]
+        remarks = [*unwrapped.remarks, *columns.remarks[name]]
+        notes += [f"{table.source}, {name}: {remark}" for remark in remarks]
         lines = enumerate(values.tolist())
         return [measurement_of(value, bounds.get(line), origin) for line, value in lines], notes
 
