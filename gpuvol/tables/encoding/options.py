@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from gpuvol.inputs import checks
 from gpuvol.runtime.arrays import NO_ROWS, Positions
@@ -55,13 +56,23 @@ class EncodingOptions:
 
     def is_requested(self, name: str) -> bool:
         """Return whether the user asked for a candidate column by name, which keeps even an id."""
-        return self.columns is not None or name in self.categorical or name in self.numeric
+        return self.columns is not None or name in self._categorical or name in self._numeric
 
     def form_for(self, columns: Columns, name: str) -> Form:
         """Return the form that a column's cells suggest, unless the user has overruled it."""
-        if name in self.categorical:
+        if name in self._categorical:
             return CATEGORY
         form = columns.form(name)
-        if name in self.numeric and form.kind == "category":
+        if name in self._numeric and form.kind == "category":
             return NUMBER
         return form
+
+    # These sets are asked about every column, and may name thousands.
+
+    @cached_property
+    def _categorical(self) -> frozenset[str]:
+        return frozenset(self.categorical)
+
+    @cached_property
+    def _numeric(self) -> frozenset[str]:
+        return frozenset(self.numeric)
