@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -93,3 +94,16 @@ def test_the_estimator_in_a_pipeline_with_fewer_labels_than_columns():
     pipeline = make_pipeline(StandardScaler(), gpuvol.VolumeRegressor(12, random_state=0))
     assert pipeline.fit(X, lambda rows: X[rows, 0]).score(X, X[:, 0]) > 0.99
     assert pipeline[-1].lam_ > 0
+
+
+@pytest.mark.parametrize("texts", [["0", "1", "2"], ["0.25", "-1.5", "3"], ["0", "NA", "2", ""]])
+def test_columns_of_plain_numbers_compile_no_patterns(monkeypatch, texts):
+    """A pattern takes longer to compile than a short column to read, so wide tables crawl."""
+    patterns = []
+    for function in ("match_substring_regex", "replace_substring_regex", "extract_regex"):
+        monkeypatch.setattr(pc, function, lambda _, pattern, *rest: patterns.append(pattern))
+    frame = pd.DataFrame(dict.fromkeys("abc", texts))
+    design = gpuvol.design_matrix(frame)
+    numbers = pd.to_numeric(frame.a, errors="coerce")
+    assert_allclose(design.X[:, 3], ((numbers - numbers.mean()) / numbers.std(ddof=0)).fillna(0))
+    assert patterns == []

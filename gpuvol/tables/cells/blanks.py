@@ -10,6 +10,9 @@ from gpuvol.tables.table import Cells
 # Cells are compared with these in lower case, so "\\n" is the \N of database dumps.
 BLANKS = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n", "?", "-", "--", ".")
 BLANKS_AMONG_NUMBERS = ("none", "missing")  # among categories these may be real ones
+# The commonest blanks, just as programs write them. These are found without a regex, which takes
+# longer to compile than a short column takes to read.
+_USUAL_BLANKS = pa.array(["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "?", "-", "."])
 
 _CHARACTERS_COMPARED = 200  # of each cell, so that long texts are not normalized in full
 
@@ -23,8 +26,20 @@ def normalize_text(cells: Cells, *, keep_case: bool = False) -> Cells:
     return pc.utf8_trim_whitespace(cells)
 
 
+def is_usual_blank(cells: Cells) -> Mask:
+    """Return which cells of text are null, or a common blank. `is_blank` finds all the others."""
+    return np.asarray(pc.or_(pc.is_null(cells), pc.is_in(cells, _USUAL_BLANKS)), dtype=bool)
+
+
+def without_usual_blanks(cells: Cells) -> Cells:
+    return cells.filter(~is_usual_blank(cells))
+
+
 def is_blank(cells: Cells, extra: tuple[str, ...] = ()) -> Mask:
     """Return which cells of text are null, or one of `BLANKS` or of the `extra` texts."""
+    are_usual_blanks = is_usual_blank(cells)
+    if are_usual_blanks.all():
+        return are_usual_blanks
     extra_blanks = [text.strip().lower() for text in extra]
     blanks = pa.array([*BLANKS, *extra_blanks], cells.type)
     trimmed = pc.utf8_trim_whitespace(pc.fill_null(cells, ""))

@@ -15,11 +15,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from gpuvol.runtime.arrays import Floats, Mask, Positions, precision_of
+from gpuvol.runtime.arrays import NO_ROWS, Floats, Mask, Positions, precision_of
 from gpuvol.runtime.flags import cures, flag
 from gpuvol.runtime.wording import counted
 from gpuvol.tables.cells import bounds, dates, numbers, quantities, times, vectors
-from gpuvol.tables.cells.blanks import BLANKS_AMONG_NUMBERS, is_blank
+from gpuvol.tables.cells.blanks import BLANKS_AMONG_NUMBERS, is_blank, is_usual_blank
 from gpuvol.tables.cells.categories import Spellings
 from gpuvol.tables.cells.forms import NUMBER, Form, guess_form
 from gpuvol.tables.table import (
@@ -189,6 +189,8 @@ class Columns:
         if not rows.size:
             return rows
         texts = pc.fill_null(as_text(self.table[name].take(rows)), "")
+        if is_usual_blank(texts).all():
+            return NO_ROWS
         are_blank = parse_distinct(texts, self._is_blank_text) == 1
         return rows[~are_blank]
 
@@ -225,7 +227,7 @@ class Columns:
 
         mark = self._marks.mark_for(name, whole_column) if is_text(whole_column) else "."
         if mark == ".":
-            values = numbers.parse_plain(cells)
+            values = numbers.parse_plain_or_blank(cells)
             if values is not None:
                 return values
         self._not_plain.add(name)

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from gpuvol.runtime.arrays import Mask
 from gpuvol.runtime.flags import flag
 from gpuvol.tables.cells import bounds, dates, numbers, quantities, times, vectors
-from gpuvol.tables.cells.blanks import is_blank
+from gpuvol.tables.cells.blanks import is_blank, without_usual_blanks
 from gpuvol.tables.table import Cells, is_numeric, is_text, sample_of
 
 Kind: TypeAlias = Literal["number", "quantity", "date", "time", "vector", "category"]
@@ -67,11 +67,12 @@ def guess_form(cells: Cells, blanks: tuple[str, ...]) -> Form:
         return _form_from_type(cells)
 
     sample = sample_of(cells)
-    if numbers.all_plain(sample):  # the usual case, in which only two rules can overturn it
-        column = _TextColumn(cells=cells, sample=sample, blanks=blanks)
-        return _try_bits(column) or _try_codes(column) or NUMBER
+    if numbers.all_plain(sample):  # the usual case
+        return _form_of_plain_numbers(_TextColumn(cells=cells, sample=sample, blanks=blanks))
 
-    sample = sample_of(cells.filter(pc.not_equal(cells, "")))
+    sample = without_usual_blanks(sample_of(cells.filter(pc.not_equal(cells, ""))))
+    if numbers.all_plain(sample) and not any(map(numbers.is_plain_number, blanks)):
+        return _form_of_plain_numbers(_TextColumn(cells=cells, sample=sample, blanks=blanks))
     column = _TextColumn(cells=cells, sample=_without_blanks(sample, blanks), blanks=blanks)
     if not len(column.sample):
         return NUMBER
@@ -80,6 +81,11 @@ def guess_form(cells: Cells, blanks: tuple[str, ...]) -> Form:
         if form is not None:
             return form
     return CATEGORY
+
+
+def _form_of_plain_numbers(column: _TextColumn) -> Form:
+    """Ask only the two rules that can take plain numbers for something else."""
+    return _try_bits(column) or _try_codes(column) or NUMBER
 
 
 def _without_blanks(cells: Cells, blanks: tuple[str, ...]) -> Cells:
@@ -131,8 +137,10 @@ def _try_codes(column: _TextColumn) -> Form | None:
     lengths = pc.min_max(pc.binary_length(digits)).as_py()
     if lengths["min"] > _MOST_DIGITS_IN_A_NUMBER:
         return CATEGORY
+    if lengths["max"] == 1:
+        return None
 
-    if lengths["min"] == lengths["max"] > 1:
+    if lengths["min"] == lengths["max"]:
         # Among codes of one width the padded ones may be rare, so the whole column is searched.
         is_padded = _count_leading_zeros(column.cells) >= 1
     else:

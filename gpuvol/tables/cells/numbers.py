@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from gpuvol.runtime.arrays import Floats
 from gpuvol.runtime.flags import cures, flag
+from gpuvol.tables.cells.blanks import is_usual_blank, without_usual_blanks
 from gpuvol.tables.cells.bounds import without_signs
 from gpuvol.tables.table import Cells, Table, chunks_of, is_text, sample_of
 
@@ -71,6 +72,14 @@ def parse_plain(cells: Cells) -> Floats | None:
         return None
 
 
+def parse_plain_or_blank(cells: Cells) -> Floats | None:
+    """Return the values if every cell is a plain number or a usual blank, and otherwise None."""
+    values = parse_plain(cells)
+    if values is not None:
+        return values
+    return parse_plain(pc.if_else(is_usual_blank(cells), None, cells))
+
+
 def parse(cells: Cells, decimal: str) -> Floats:
     """Return the values of text with this decimal mark, and NaN where a cell is not a number."""
     values = to_floats(_as_plain_or_null(pc.utf8_trim_whitespace(cells), decimal))
@@ -91,7 +100,12 @@ def all_plain(cells: Cells) -> bool:
 
 def reads_as_number(cells: Cells) -> Cells:
     """Return which cells are numbers with either decimal mark, as Arrow booleans."""
-    return pc.match_substring_regex(_tidy(cells), "|".join(_PATTERN_BY_MARK.values()))
+    is_number = np.array(pc.fill_null(pc.match_substring_regex(cells, f"^{PLAIN_NUMBER}$"), False))
+    others = np.flatnonzero(~is_number)  # tidying is slow, and most cells need none
+    if others.size:
+        tidied = _tidy(pc.fill_null(cells.take(others), ""))
+        is_number[others] = pc.match_substring_regex(tidied, "|".join(_PATTERN_BY_MARK.values()))
+    return pa.array(is_number)
 
 
 def _tidy(cells: Cells) -> Cells:
@@ -125,12 +139,18 @@ class DecimalClue(NamedTuple):
 
 def decimal_clue(cells: Cells) -> DecimalClue:
     """Return the mark with which more of a sample of the cells read as numbers, if either."""
-    first_texts = [text for text in cells[:20].to_pylist() if text]
-    starts_with_points = any(_SURELY_A_DECIMAL_POINT.search(text) for text in first_texts)
-    if starts_with_points and all_plain(sample_of(cells)):  # the usual case, and the quickest
-        return DecimalClue(mark=".")
+    sample = sample_of(cells)
+    if pc.all(pc.ascii_is_decimal(sample)).as_py():  # Counts and codes need no closer look.
+        return DecimalClue()
+    sample = without_usual_blanks(sample)
+    if all_plain(sample):  # the usual case, which seldom needs the patterns below
+        if any(_SURELY_A_DECIMAL_POINT.search(text) for text in sample[:20].to_pylist()):
+            return DecimalClue(mark=".")
+        if not pc.any(pc.match_substring(sample, ".")).as_py():
+            return DecimalClue()
+    else:
+        sample = _tidy(without_signs(pc.utf8_slice_codeunits(sample, 0, 100)))
 
-    sample = _tidy(without_signs(pc.utf8_slice_codeunits(sample_of(cells), 0, 100)))
     marked = sample.filter(pc.match_substring_regex(sample, "[.,]"))
     fits_point = pc.match_substring_regex(marked, _PATTERN_BY_MARK["."])
     fits_comma = pc.match_substring_regex(marked, _PATTERN_BY_MARK[","])
@@ -166,6 +186,7 @@ class DecimalMarks:
         self._table = table
         self._flag = table.spelling.decimal
         self._pool_marks = pool_marks or {}
+        self._clues: dict[str, DecimalClue] = {}  # of the table's own columns
         self.remarks: dict[str, str] = {}  # by column, where the pool's mark decided a value
 
     @cached_property
@@ -188,7 +209,7 @@ class DecimalMarks:
         """Return the mark to parse a column with. Raise if it matters and nothing settles it."""
         if self._flag and self.flag_binds:
             return self._flag
-        mark, ambiguous_cell = decimal_clue(cells)
+        mark, ambiguous_cell = self._clue(name, cells)
         if mark:
             return mark
         saw_every_cell = len(cells) == len(sample_of(cells))
@@ -202,12 +223,20 @@ class DecimalMarks:
         """Return the mark that the flag or the cells support, or "" if it would be a mere guess."""
         if self._flag and self.flag_binds:
             return self._flag
-        mark, ambiguous_cell = decimal_clue(cells)
+        mark, ambiguous_cell = self._clue(name, cells)
         if mark:
             return mark
         if ambiguous_cell:
             return self.mark_for(name, cells)
         return self._only_mark_shown or ""
+
+    def _clue(self, name: str, cells: Cells) -> DecimalClue:
+        """Return the clue in some cells, and remember it if they are the whole column."""
+        if cells is not self._table[name]:
+            return decimal_clue(cells)
+        if name not in self._clues:
+            self._clues[name] = decimal_clue(cells)
+        return self._clues[name]
 
     def _mark_from_pool(self, name: str, ambiguous_cell: str | None) -> str:
         """Return the column's mark in the pool, with a remark if a comma is involved."""
@@ -235,7 +264,9 @@ class DecimalMarks:
     @cached_property
     def _mark_by_column(self) -> dict[str, str | None]:
         named_columns = zip(self._table.names, self._table.columns, strict=True)
-        return {name: decimal_clue(cells).mark for name, cells in named_columns if is_text(cells)}
+        return {
+            name: self._clue(name, cells).mark for name, cells in named_columns if is_text(cells)
+        }
 
     @property
     def _only_mark_shown(self) -> str | None:

@@ -14,7 +14,7 @@ from gpuvol.tables.cells import quantities
 from gpuvol.tables.cells.blanks import is_blank
 from gpuvol.tables.cells.columns import Columns
 from gpuvol.tables.cells.forms import NUMBER, Form, guess_form
-from gpuvol.tables.cells.numbers import all_plain, is_plain_number, parse_plain
+from gpuvol.tables.cells.numbers import all_plain, is_plain_number, parse_plain_or_blank
 from gpuvol.tables.table import Cells, Header, Table, as_text, is_text, name_key, sample_of
 
 ROW = "row"  # the column with each row's position in the pool
@@ -117,8 +117,8 @@ def _text_cells(columns: Columns, name: str) -> Cells:
     texts = [(text or "").strip() for text in as_text(cells).to_pylist()]
     if is_text(cells) and columns.form(name) == NUMBER:
         values = columns.values(name)
-        plain_values = parse_plain(cells)
-        if plain_values is None or not np.array_equal(values, plain_values):
+        plain_values = parse_plain_or_blank(cells)
+        if plain_values is None or not np.array_equal(values, plain_values, equal_nan=True):
             texts = [_as_plain(text, value) for text, value in zip(texts, values, strict=True)]
     return pa.array(texts, pa.string())
 

@@ -222,6 +222,8 @@ def _escape_formulas(cells: Cells) -> Cells:
         return cells
     cells = as_text(cells)
     starts_like_a_formula = pc.match_substring_regex(cells, r"^\s*[-=+@]")
+    if not pc.any(starts_like_a_formula).as_py():
+        return cells
     is_number = pc.match_substring_regex(cells, f"^{PLAIN_NUMBER}$")
     escaped = pc.replace_substring_regex(cells, "(?s)^(.)", r"'\1", max_replacements=1)
     return pc.if_else(pc.and_not(starts_like_a_formula, is_number), escaped, cells)
