@@ -90,14 +90,22 @@ def compare_with_uniform(
     n_sampled = min(max(_MIN_SAMPLE_ROWS, 3 * len(rows)), pool.n_rows)
     sampled_rows = rng.choice(pool.n_rows, n_sampled, replace=False)
     chosen, sample = np.split(pool.take(np.append(rows, sampled_rows)), [len(rows)])
-    if pool.resident and pool.n_rows * pool.n_columns**2 < _CHEAP_WORK:
+    if len(sample) == pool.n_rows and pool.n_columns > 2 * pool.n_rows:
+        # The features of so few rows span few directions, and the scores are the same in those.
+        basis, _ = np.linalg.qr(sample[:, 1:].T)
+        chosen = np.column_stack([chosen[:, 0], chosen[:, 1:] @ basis])
+        sample = np.column_stack([sample[:, 0], sample[:, 1:] @ basis])
+        second_moments = sample.T @ sample / len(sample)
+    elif pool.resident and pool.n_rows * pool.n_columns**2 < _CHEAP_WORK:
         second_moments = pool.as_block().gram(None) / pool.n_rows
     else:
         second_moments = sample.T @ sample / len(sample)
 
     def score(design: Floats, lam: float) -> float:
         """Return `i`, as tr(M⁻¹ · second_moments)."""
-        root = _inverse_information_root(design, features.design.penalties(lam), pool.precision)
+        width = design.shape[1]
+        penalties = features.design.penalties(lam)[:width]
+        root = _inverse_information_root(design, penalties, pool.precision[:width])
         return np.inf if root is None else float(np.vdot(second_moments @ root, root))
 
     chosen_score = score(chosen, lam)

@@ -12,6 +12,10 @@ import pytest
 import xlsxwriter
 from numpy.testing import assert_allclose
 
+import gpuvol
+from gpuvol.models.features import Features
+from gpuvol.selection.scores import compare_with_uniform
+
 RNG = np.random.default_rng(0)
 POOL = pd.DataFrame(RNG.normal(size=(200, 3)).round(2), columns=list("abc"))
 Y = (3 * POOL.a + RNG.normal(size=200)).round(2)
@@ -218,8 +222,6 @@ def test_costs_groups_and_strata(gpuvol_cli, name):
 
 
 def test_select_scores_its_rows(gpuvol_cli):
-    import gpuvol
-
     POOL.to_csv("pool.csv", index=False)
     report = report_of(gpuvol_cli, "select pool.csv --size 8 --seed 0 --ordered")
     expected = gpuvol.design_scores(gpuvol.design_matrix(POOL).X, report["rows"])
@@ -228,3 +230,13 @@ def test_select_scores_its_rows(gpuvol_cli):
     assert said.csv().row.tolist() == sorted(report["rows"])
     saving = 1 - expected.i / report["scores"]["i_of_uniform_rows"]
     assert f"has {saving:.0%} less variance on these than on 8 random rows" in said.err
+
+
+def test_a_pool_with_more_columns_than_rows_gets_the_same_scores():
+    X = np.random.default_rng(0).normal(size=(20, 60))
+    design = gpuvol.design_matrix(X)
+    rows = np.arange(8)
+    comparison = compare_with_uniform(Features.from_design(design, "numpy"), rows, 0.0)
+    information = (design.X[rows].T @ design.X[rows] + np.diag(design.penalties(1.0))) / 8
+    variances = np.diag(design.X @ np.linalg.solve(information, design.X.T))
+    assert (comparison.lam, comparison.chosen) == (1, pytest.approx(variances.mean()))
