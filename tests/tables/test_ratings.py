@@ -91,3 +91,12 @@ def test_ratings_as_numpy_writes_them():
 def test_rated_rows_are_not_chosen_again(cells):
     study = study_with(cells, "frame")
     assert_array_equal(np.sort(study.select(10)), [1, *range(3, 12)])
+
+
+@pytest.mark.parametrize("pool", ["pool.json", "parts"])
+def test_a_struct_is_the_target_in_a_json_list_and_in_a_folder(tmp_path, pool):
+    frame = pd.DataFrame({"x": np.arange(12.0) ** 2, "stars": [{"rating": 4}, None, None] * 4})
+    frame.to_json(tmp_path / "pool.json", orient="records")
+    (tmp_path / "parts").mkdir()
+    frame.to_parquet(tmp_path / "parts" / "0.parquet")
+    assert_array_equal(gpuvol.Study(tmp_path / pool, "stars").labelled_rows, [0, 3, 6, 9])

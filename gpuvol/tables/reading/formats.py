@@ -207,7 +207,9 @@ def _read_json(data: bytes, source: str) -> Table:
             return table
         records = _parse_json_lines(data, source)
     with reporting_damage(source, "JSON records"):
-        return pandas_table(pd.json_normalize(records), source)
+        table = pandas_table(pd.json_normalize(records), source)
+        structs = {key for each in records for key in each if isinstance(each[key], dict)}
+    return replace(table, structs=tuple(sorted(structs)))
 
 
 def _read_json_lines_by_arrow(data: bytes, source: str) -> Table | None:

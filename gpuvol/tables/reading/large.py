@@ -219,6 +219,7 @@ def _open_parquet(path: Path, files: list[_ParquetFile], spelling: Spelling) -> 
         source=str(path),
         notes=_partition_notes(path, files, names),
         earlier=version1.reading_of_folder(names, row_counts, [file.is_linked for file in files]),
+        structs=empty_table.structs,
         parts=tuple(parts),
         spelling=spelling,
         types=types,
