@@ -38,3 +38,10 @@ def test_a_model_of_preprocessed_spectra(file):
     results = model.predict(pd.read_csv(FOLDER / "spectra.csv"), return_std=True)
     assert_allclose(results, expected["results"], rtol=1e-6)
     assert model.summary().to_dict()["preprocessing"] == expected["preprocessing"]
+
+
+def test_a_model_remembers_how_the_pool_wrote_its_units():
+    model = load("units.json")
+    assert_allclose(model.predict(pd.DataFrame({"load": ["4 MPa"]})), [9])
+    with pytest.warns(UserWarning, match="mPa"):
+        model.predict(pd.DataFrame({"load": ["4 mPa"]}))
