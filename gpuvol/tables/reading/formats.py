@@ -207,8 +207,11 @@ def _read_json(data: bytes, source: str) -> Table:
             return table
         records = _parse_json_lines(data, source)
     with reporting_damage(source, "JSON records"):
-        table = pandas_table(pd.json_normalize(records), source)
+        frame = pd.json_normalize(records)
         structs = {key for each in records for key in each if isinstance(each[key], dict)}
+        # Where a struct is null, it gets an empty column of its own beside those of its fields.
+        empty = [key for key in structs if key in frame and frame[key].isna().all()]
+        table = pandas_table(frame.drop(columns=empty), source)
     return replace(table, structs=tuple(sorted(structs)))
 
 
