@@ -22,15 +22,17 @@ from gpuvol.models.model import Model, Responses
 from gpuvol.runtime.arrays import Floats, Mask
 
 # Held out, a row that holds a direction alone is guessed wildly. So without limits on predictions,
-# no unit makes up more than this share of the squared error, unless its label is that far out.
+# a unit's part is cut to this share of the uncut total, or to that of so many average units if
+# that is more. A label that is far out itself still counts in full.
 _LARGEST_SHARE = 0.2
-_LARGEST_RATIO = 2.0  # The pool may be harder to predict than the held-out rows by at most this.
-# In a mean's variance, no unit's error is shared by more than this many times its part of the rows.
+_LARGEST_IN_UNITS = 3
+_LARGEST_RATIO = 2.0  # of the model's variance on the pool to that on the held-out rows
+# In a mean's variance Σ wᵢ·wᵢ·eᵢ², one factor wᵢ is at most this many times an equal share.
 _WIDEST_SHARING = 2.0
 # Clipping biases the mean of skewed scores upwards, and the nearest labels bias it downwards. So a
-# row's guess takes up to this much from its nearest label.
+# row's guess takes up to this much from its nearest label, and less the more remote that is.
 _PULL_OF_NEAREST = 0.75
-_ROUNDING = 1e-24  # of a squared error, as a share of the labels' squared range
+_TINY = 1e-24  # It keeps weights and sums of squares above zero.
 
 
 def _unseen_rate(n_labels: int) -> float:
@@ -51,20 +53,20 @@ class Witnesses:
     unlabelled: Floats  # (m, p), rows that stand for all that have no label
 
     @cached_property
-    def _unit(self) -> float:
+    def _range(self) -> float:
         return float(np.ptp(self.training.labels)) or 1.0
 
     @cached_property
     def _errors(self) -> Floats:
         """NaN for a row that was never held out."""
-        return (self.training.labels - self.held_out.predictions) / self._unit
+        return (self.training.labels - self.held_out.predictions) / self._range
 
     @cached_property
     def _nearest(self) -> Nearest:
         return self.training.pool.likeliest.nearest(self.unlabelled, self.training.rows)
 
     def _weights(self, nearest: Nearest, fallback: Mask) -> Floats:
-        """Share some rows among their nearest labels, or as far as none is near by `fallback`."""
+        """Share some rows among their nearest labels. Remote rows go evenly to the `fallback`."""
         shares, remoteness = nearest
         nearness = 1 - np.square(remoteness)
         return nearness @ shares / len(shares) + (1 - nearness.mean()) * fallback / fallback.sum()
@@ -76,7 +78,7 @@ class Witnesses:
     def _parts(self, squares: Floats) -> tuple[Floats, Floats]:
         """Return each held-out unit's weight, and its part of the weighted mean of some squares."""
         is_known = ~np.isnan(self._errors)
-        weights = self._pool_weights[is_known] + _ROUNDING
+        weights = self._pool_weights[is_known] + _TINY
         weights /= weights.sum()
         units = np.unique(self.training.units[is_known], return_inverse=True)[1]
         parts = np.bincount(units, weights * squares[is_known])
@@ -88,17 +90,17 @@ class Witnesses:
         """Carry held-out errors over to the unlabelled rows, and return their mean square there.
 
         A fit on fewer labels errs more, and one on rows like the pool's less. The model's own
-        deviations say by how much, and are given half a say. They know nothing of groups.
+        variances give a ratio for that, of which only the root is trusted. They ignore groups.
         """
         _, parts = self._parts(np.square(values - guesses))
-        if not self.model.limits:
+        if parts.size and not self.model.limits:
             _, with_no_model = self._parts(np.square(values - np.median(values)))
-            largest_part = max(_LARGEST_SHARE, 3 / len(parts)) * parts.sum()
+            largest_part = max(_LARGEST_SHARE, _LARGEST_IN_UNITS / len(parts)) * parts.sum()
             parts = np.minimum(parts, np.maximum(largest_part, with_no_model))
         if self.training.has_groups:
             return float(parts.sum())
         _, when_held_out = self._parts(np.square(stds))
-        ratio = (np.square(unlabelled_stds).mean() + _ROUNDING) / (when_held_out.sum() + _ROUNDING)
+        ratio = (np.square(unlabelled_stds).mean() + _TINY) / (when_held_out.sum() + _TINY)
         return float(parts.sum()) * sqrt(min(ratio, _LARGEST_RATIO))
 
     @cached_property
@@ -111,7 +113,7 @@ class Witnesses:
         held_out = self.held_out
         stds = self.model.std_from(self._responses)
         parts = self.training.labels, held_out.predictions, held_out.stds, stds
-        return self._on_unlabelled(*(part / self._unit for part in parts))
+        return self._on_unlabelled(*(part / self._range for part in parts))
 
     @property
     def widening(self) -> float:
@@ -119,17 +121,17 @@ class Witnesses:
         held_out = self.held_out
         stds = self.model.response_std(self._responses)
         parts = self.training.responses, held_out.responses, held_out.response_stds, stds
-        unit = self.model.response_scale
-        measured = self._on_unlabelled(*(part / unit for part in parts))
-        return max(measured / (float(np.square(stds / unit).mean()) + _ROUNDING), 1.0)
+        scale = self.model.response_scale
+        measured = self._on_unlabelled(*(part / scale for part in parts))
+        return max(measured / (float(np.square(stds / scale).mean()) + _TINY), 1.0)
 
     def rmse(self, squared_error: float) -> float:
         """Return the RMSE on the whole pool, given the squared error on its unlabelled rows."""
         training = self.training
-        residuals = (training.labels - self.model.predict(training.rows)) / self._unit
+        residuals = (training.labels - self.model.predict(training.rows)) / self._range
         n_unlabelled = training.pool.n_rows - len(residuals)
         total = residuals @ residuals + n_unlabelled * squared_error
-        return self._unit * sqrt(total / training.pool.n_rows)
+        return self._range * sqrt(total / training.pool.n_rows)
 
     def claims(self, mean_prediction: float) -> Claims:
         """Return all claims on the whole pool, given the mean of its rows' predictions."""
@@ -140,33 +142,33 @@ class Witnesses:
             return Claims(nan, (nan, nan), nan, mean)
 
         rmse = self.rmse(self.squared_error)
-        reach = np.exp(2 * DEVIATIONS_FOR_90 * self._doubt())
+        reach = np.exp(DEVIATIONS_FOR_90 * self._doubt()) ** 2
         low = self.squared_error / reach
         high = self.squared_error * reach
         if self.training.is_binary:
             high = max(high, _unseen_rate(self.training.n_units))
         labelled_share = len(labels) / n_rows
         weights = labelled_share / len(labels) + (1 - labelled_share) * self._pool_weights
-        variance = weights @ np.square((labels - mean.value) / self._unit)
-        r2 = 1 - (rmse / self._unit) ** 2 / variance if variance else 0.0
+        variance = weights @ np.square((labels - mean.value) / self._range)
+        r2 = 1 - (rmse / self._range) ** 2 / variance if variance else 0.0
         return Claims(rmse, (self.rmse(low), self.rmse(high)), float(r2), mean)
 
     def _doubt(self) -> float:
         """Return the standard deviation of the logarithm of the estimated RMSE.
 
-        The first term is twice what the squares' own scatter gives, as a few labels seldom show
-        their whole tail. The second allows for the folds' fits not being the model.
+        By the delta method its variance is scatter / 4. That is doubled, as a few labels seldom
+        show their whole tail. The second term allows for the folds' fits not being the model.
         """
         weights, parts = self._parts(np.square(self._errors))
         scatter = np.square(parts / (parts.sum() or 1.0) - weights).sum() if parts.any() else 0.0
-        return sqrt(scatter / 2 + 1 / len(parts))
+        return sqrt(scatter / 2 + 1 / max(len(parts), 1))
 
     def mean_of(
         self, is_own: Mask, n_rows: int, mean_prediction: float, unlabelled: Floats | None = None
     ) -> Mean:
         """Estimate the mean label of `n_rows` rows, among which are the labelled rows `is_own`.
 
-        `unlabelled` stands for the others, unless these are the whole pool.
+        `unlabelled` is a sample of the others. For the whole pool it is not needed.
         """
         training = self.training
         own_rows = training.rows[is_own]
@@ -199,20 +201,22 @@ class Witnesses:
     def _std_of_mean(
         self, nearest: Nearest, is_own: Mask, n_units: int, n_unlabelled: int
     ) -> float:
-        """Return the error in the mean of some unlabelled rows, widened as Student's t would."""
+        """Return the error in some unlabelled rows' mean. Times 1.645, it is Student's reach."""
         if not self.model.has_spread:
             return nan
+        # Unequal weights and long tails leave about half of the degrees of freedom.
+        degrees = max(self.training.n_units / 2, 2)
+        scale = self._range * float(stdtrit(degrees, 0.95)) / DEVIATIONS_FOR_90
         if not n_units:  # Nothing shows how these rows differ, so they may all err alike.
-            return self._unit * sqrt(self.squared_error)
+            return scale * sqrt(self.squared_error)
         units = self.training.units
         row_weights = self._weights(nearest, is_own)
         weights = np.bincount(units, row_weights)
         errors = np.bincount(units, row_weights * self._errors) / np.where(weights, weights, 1)
-        # A unit's own error is a noisy guide to those near it, so the common one has half a say.
-        to_pool = self.squared_error / (self._parts(np.square(self._errors))[1].sum() + _ROUNDING)
+        # A unit's own error is a noisy guide to those near it, so average it with the common one.
+        to_pool = self.squared_error / (self._parts(np.square(self._errors))[1].sum() + _TINY)
         own_squares = np.where(np.isnan(errors), self.squared_error, to_pool * np.square(errors))
         squares = (own_squares + self.squared_error) / 2
         sharing = weights * np.minimum(weights, _WIDEST_SHARING / n_units)
         variance = sharing @ squares + self.squared_error / n_unlabelled
-        degrees = max(self.training.n_units / 2, 2)
-        return self._unit * sqrt(variance) * float(stdtrit(degrees, 0.95)) / DEVIATIONS_FOR_90
+        return scale * sqrt(variance)

@@ -27,7 +27,7 @@ from gpuvol.runtime.threads import parallel_map
 
 N_FOLDS = 6
 _MAX_LABELS_TO_CHOOSE = 300  # So many are enough to choose how a spectrum is preprocessed.
-# Labels may be scores from 0 to the first number of a pair, if the largest is above the second.
+# Each pair is the top of a scale from 0, and what the largest label must exceed to suggest it.
 _SCALES_OF_SCORES = ((1.0, 0.05), (100.0, 95.0))
 # They are if this share of them is within this share of the scale from an end.
 _SHARE_AT_AN_END = 0.2
@@ -208,7 +208,8 @@ def _fit_spectra(training: TrainingSet) -> FitResult:
         return replace(labelled, rows=rows, pool=pool, groups=None, preprocessings=()).fit()
 
     def log_evidence(result: FitResult) -> float:
-        return result.evidence.log_total if result.model.lam else np.inf
+        is_exact = not result.model.lam
+        return np.inf if is_exact else result.evidence.log_total
 
     step = ceil(len(training.labels) / _MAX_LABELS_TO_CHOOSE)
     some = training.subset(np.arange(0, len(training.labels), step))
@@ -374,7 +375,7 @@ def _row_weights(rows: Floats, geometry: Geometry) -> Floats:
     """Weigh each row by the root of the number of pool rows to which it is the nearest.
 
     Volume sampling favours outlying rows, and this gives more say to those that stand for many.
-    On real tables it saves 2.6% of the loss at 2d labels, and 1.6% at 5d.
+    On real tables it saves 2.6% of the loss at two labels a column, and 1.6% at five.
     """
     if geometry.vectors or len(rows) >= len(geometry.sample):
         return np.ones(len(rows))

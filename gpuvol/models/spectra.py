@@ -17,7 +17,8 @@ from gpuvol.runtime.arrays import Floats, Positions
 _MIN_WIDTH = 16
 _MIN_ROWS = 10  # In fewer, any columns may correlate by chance.
 _MEDIAN_CORRELATION = 0.999  # In a spectrum, most neighbouring columns correlate by this much.
-# Neighbours belong together if they pass these two tests, or else have nearly the same values.
+# Neighbours belong together if they correlate and have like scales, by these two bounds. So they do
+# in a noisy stretch, if their values differ by less than the smaller scale.
 _LEAST_CORRELATION = 0.9
 _MAX_SCALE_RATIO = 2
 
@@ -141,7 +142,8 @@ def candidates(pool: PoolSample, means: Floats) -> list[Candidate]:
 
     scales = pool.declared.original_scales[spectrum]
     found = [Candidate(None, _with_vector(pool, spectrum, pool.sample, scales))]
-    window = max(len(spectrum) // (2 * _WINDOWS_IN_A_SPECTRUM) * 2 + 1, _MIN_WINDOW)
+    half_window = len(spectrum) // (2 * _WINDOWS_IN_A_SPECTRUM)
+    window = max(2 * half_window + 1, _MIN_WINDOW)
     for normalizes, derivative in (False, 1), (False, 2), (True, 0), (True, 1), (True, 2):
         taps = savgol_coeffs(window, 2, derivative, use="dot") if derivative else np.ones(1)
         preprocessing = Preprocessing(
@@ -181,9 +183,11 @@ def _with_vector(
         original_scales=spliced(declared.original_scales, scales),
         has_spectrum=True,
     )
+    # A filtered value's rounding is only roughly a column's, which is enough to judge a rank.
+    precision = spliced(pool.precision, pool.precision[spectrum][: len(scales)])
     return replace(
         pool,
-        precision=spliced(pool.precision, np.resize(pool.precision[spectrum], len(scales))),
+        precision=precision,
         declared=geometry,
         number_columns=moved(pool.number_columns),
     )

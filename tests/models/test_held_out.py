@@ -47,6 +47,13 @@ def test_a_group_is_held_out_whole():
     assert not np.isclose(after[6:12], before[6:12]).any()
 
 
+def test_one_group_that_is_the_whole_pool_has_its_true_error():
+    X, y, _ = grouped_pool(1)
+    model = VolumeRegressor(1).fit(X[:40], y[:40], groups=np.zeros(40))
+    rmse = true_rmse(model, X[:40], y[:40])
+    assert model.summary().to_dict()["rmse_interval"] == pytest.approx([rmse, rmse])
+
+
 def test_claims_on_skewed_scores():
     runs = []
     for seed in range(25):
