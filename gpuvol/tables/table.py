@@ -151,10 +151,13 @@ class Table(Header):
 def name_key(name: str) -> str:
     """Return a key under which names agree if they differ only in case, spaces or underscores.
 
-    It also drops the apostrophe that we write before a name that looks like a formula.
+    It also drops the apostrophe that we write before a name that looks like a formula, and the
+    zeros that a spreadsheet drops from a wavelength such as 850.0.
     """
     normalized = unicodedata.normalize("NFKC", name)
-    return re.sub(r"[\s_]+", "", normalized).casefold().lstrip("'")
+    key = re.sub(r"[\s_]+", "", normalized).casefold().lstrip("'")
+    is_long_decimal = key.endswith("0") and re.fullmatch(r"\d{3,}\.\d+", key)
+    return key.rstrip("0").rstrip(".") if is_long_decimal else key
 
 
 def default_names(count: int) -> tuple[str, ...]:
