@@ -18,7 +18,15 @@ import gpuvol
 from bench import datasets
 from gpuvol.runtime.arrays import Floats
 
-KINDS = ("tables", "log targets", "panels", "rates", "scores", "wide sets")
+KINDS = (
+    "tables",
+    "subgroups unknown to the model",
+    "log targets",
+    "panels",
+    "rates",
+    "scores",
+    "wide sets",
+)
 BUDGETS = (50, 150)
 SETTINGS = (("exact", False), ("exact", True), ("refined", True), ("uniform", True))
 
@@ -74,6 +82,10 @@ class Case(NamedTuple):
 def cases_of(kind: str, folder: Path | None) -> Iterator[Case]:
     if kind == "scores":
         yield from _benchmark_scores(folder)
+    elif kind == "subgroups unknown to the model":
+        for case in cases_of("tables", folder):
+            if case.by is not None:
+                yield case._replace(pool=case.pool.drop(columns=case.by.name))
     elif kind == "wide sets":
         for each in datasets.vector_sets(folder):
             rows = np.random.default_rng(0).permutation(len(each.y))[:_MAX_ROWS]

@@ -35,6 +35,13 @@ _PULL_OF_NEAREST = 0.75
 _TINY = 1e-24  # It keeps weights and sums of squares above zero.
 
 
+def _weights(nearest: Nearest) -> Floats:
+    """Share some rows among their nearest labels. A remote row is shared among all."""
+    shares, remoteness = nearest
+    nearness = 1 - np.square(remoteness)
+    return nearness @ shares / len(shares) + (1 - nearness.mean()) / shares.shape[1]
+
+
 def _unseen_rate(n_labels: int) -> float:
     """Return how common an outcome may be that no label has shown: the end of Wilson's interval."""
     return DEVIATIONS_FOR_90**2 / (n_labels + DEVIATIONS_FOR_90**2)
@@ -65,15 +72,9 @@ class Witnesses:
     def _nearest(self) -> Nearest:
         return self.training.pool.likeliest.nearest(self.unlabelled, self.training.rows)
 
-    def _weights(self, nearest: Nearest, fallback: Mask) -> Floats:
-        """Share some rows among their nearest labels. Remote rows go evenly to the `fallback`."""
-        shares, remoteness = nearest
-        nearness = 1 - np.square(remoteness)
-        return nearness @ shares / len(shares) + (1 - nearness.mean()) * fallback / fallback.sum()
-
     @cached_property
     def _pool_weights(self) -> Floats:
-        return self._weights(self._nearest, np.ones(len(self._errors), dtype=bool))
+        return _weights(self._nearest)
 
     def _parts(self, squares: Floats) -> tuple[Floats, Floats]:
         """Return each held-out unit's weight, and its part of the weighted mean of some squares."""
@@ -168,7 +169,7 @@ class Witnesses:
     ) -> Mean:
         """Estimate the mean label of `n_rows` rows, among which are the labelled rows `is_own`.
 
-        `unlabelled` is a sample of the others. For the whole pool it is not needed.
+        For a subgroup, `unlabelled` is a sample of its other rows.
         """
         training = self.training
         own_rows = training.rows[is_own]
@@ -179,27 +180,48 @@ class Witnesses:
             return Mean(value, 0.0, (value, value))
 
         share = n_unlabelled / n_rows
-        nearest = self._nearest
         if unlabelled is None:
-            unlabelled = self.unlabelled
+            shift = self._pull(self.unlabelled, self._nearest)
+            weights = self._pool_weights
+            offset = 0.0
         else:
-            nearest = training.pool.likeliest.nearest(unlabelled, training.rows)
-        if self.model.limits:
-            shares, remoteness = nearest
-            gaps = shares @ training.labels - self.model.predict(unlabelled)
-            value += share * _PULL_OF_NEAREST * float(np.mean((1 - np.sqrt(remoteness)) * gaps))
+            geometry = training.pool.likeliest
+            shift = self._pull(unlabelled, geometry.nearest(unlabelled, training.rows))
+            weights = np.zeros(len(is_own))
+            if is_own.any():
+                weights[is_own] = _weights(geometry.nearest(unlabelled, own_rows))
+            offset = self._offset(weights, shift / self._range)
+        value += share * (shift + self._range * offset)
 
         n_units = len(np.unique(training.units[is_own]))
-        std = self._std_of_mean(nearest, is_own, n_units, n_unlabelled)
+        std = self._std_of_mean(weights, offset, n_units, n_unlabelled)
         if training.is_binary:
             std = float(np.fmax(std, _unseen_rate(n_units) / DEVIATIONS_FOR_90))
-        limits = (0.0, 1.0) if training.is_binary else self.model.limits
         ends = value + share * std * DEVIATIONS_FOR_90 * np.array([-1, 1])
+        limits = (0.0, 1.0) if training.is_binary else self.model.limits
         low, high = (ends.clip(*limits) if limits else ends).tolist()
-        return Mean(value, share * std, (low, high))
+        return Mean(float(self.model.within_limits(np.array(value))), share * std, (low, high))
+
+    def _pull(self, unlabelled: Floats, nearest: Nearest) -> float:
+        """Return how far their nearest labels move the mean of some rows' predicted scores."""
+        if not self.model.limits:
+            return 0.0
+        gaps = nearest.shares @ self.training.labels - self.model.predict(unlabelled)
+        return _PULL_OF_NEAREST * float(np.mean((1 - np.sqrt(nearest.remoteness)) * gaps))
+
+    def _offset(self, weights: Floats, shift: float) -> float:
+        """Return the error that a subgroup's labels have in common, shrunk as far as it is chance.
+
+        The model may not know the subgroups, and then only their own labels show how they differ.
+        """
+        if not (weights.any() and self.model.has_spread):
+            return 0.0
+        offset = float(weights @ self._errors) - shift
+        by_chance = self.squared_error * np.square(np.bincount(self.training.units, weights)).sum()
+        return offset - by_chance / offset if offset**2 > by_chance else 0.0
 
     def _std_of_mean(
-        self, nearest: Nearest, is_own: Mask, n_units: int, n_unlabelled: int
+        self, row_weights: Floats, offset: float, n_units: int, n_unlabelled: int
     ) -> float:
         """Return the error in some unlabelled rows' mean. Times 1.645, it is Student's reach."""
         if not self.model.has_spread:
@@ -210,9 +232,9 @@ class Witnesses:
         if not n_units:  # Nothing shows how these rows differ, so they may all err alike.
             return scale * sqrt(self.squared_error)
         units = self.training.units
-        row_weights = self._weights(nearest, is_own)
         weights = np.bincount(units, row_weights)
-        errors = np.bincount(units, row_weights * self._errors) / np.where(weights, weights, 1)
+        sums = np.bincount(units, row_weights * (self._errors - offset))
+        errors = sums / np.where(weights, weights, 1)
         # A unit's own error is a noisy guide to those near it, so average it with the common one.
         to_pool = self.squared_error / (self._parts(np.square(self._errors))[1].sum() + _TINY)
         own_squares = np.where(np.isnan(errors), self.squared_error, to_pool * np.square(errors))
