@@ -15,6 +15,7 @@ from gpuvol.models.predictions import (
     count_negatives,
     matrix_responses,
     pool_responses,
+    warnings_on_blank_spectra,
     warnings_on_negatives,
 )
 from gpuvol.rounds.journal import Journal
@@ -56,6 +57,8 @@ class NewRows:
         )
         n_rows = len(responses[0].mean)
         notes = notes_on_matrix(design._encoders, scaling.columns, moments, n_rows)
+        with_blanks = {names[column] for column in np.flatnonzero(moments.n_filled < n_rows)}
+        notes += warnings_on_blank_spectra(design, self.fitted.models, with_blanks)
         return Predicted(responses, notes)
 
     def by_name(self, X: Input) -> Predicted:
@@ -99,7 +102,8 @@ class NewRows:
         design = apply_design(self.fitted.design, table)
         pool = recognize(design.X).pool
         responses = pool_responses(pool, self.fitted.models, with_variance=self.with_variance)
-        return Predicted(responses, list(design.notes))
+        warnings = warnings_on_blank_spectra(design, self.fitted.models, design._n_blanks)
+        return Predicted(responses, [*design.notes, *warnings])
 
 
 def warnings_on(fitted: FittedModel, predicted: Predicted) -> list[str]:

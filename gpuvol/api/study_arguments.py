@@ -46,7 +46,10 @@ def name_or_column(values: Any, argument: str, pool_index: Any) -> str | Table |
             f"{argument} has shape {np.shape(values)}; "
             "give the name of one column, or a value for each row"
         )
-    return pandas_table(pd.DataFrame({argument: values}), "the study's arguments")
+    frame = pd.DataFrame({argument: values})
+    if isinstance(getattr(frame[argument].dtype, "categories", None), pd.IntervalIndex):
+        frame[argument] = frame[argument].cat.rename_categories(str)  # These are bins of `pd.cut`.
+    return pandas_table(frame, "the study's arguments")
 
 
 def checked_budget(budget: Any) -> float | str | timedelta:

@@ -3,7 +3,7 @@
 Only the responses and their variances come to this process. It turns them into labels and spreads.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ from gpuvol.models.model import Model, Predictor, Responses
 from gpuvol.protocol import Block, Pool
 from gpuvol.runtime.arrays import Floats, spans
 from gpuvol.runtime.memory import block_rows
-from gpuvol.runtime.wording import counted
+from gpuvol.runtime.wording import counted, some_of
+from gpuvol.tables.design import Design
 
 _ROUNDING = 1e-9  # A prediction below zero by this share of the labels' range counts as zero.
 
@@ -119,4 +120,22 @@ def warnings_on_negatives(model: Model, n_negatives: int) -> list[str]:
     return [
         f"every label is positive, but there {verb} {counted(n_negatives, 'negative prediction')}; "
         "read those as small values"
+    ]
+
+
+def warnings_on_blank_spectra(
+    design: Design, models: Sequence[Model], with_blanks: Collection[str]
+) -> list[str]:
+    """Warn if any of these columns is in a spectrum that a model preprocesses."""
+    preprocessings = [model.preprocessing for model in models if model.preprocessing]
+    if not (preprocessings and with_blanks):
+        return []
+    columns = [encoder.column for encoder in design._encoders for _ in encoder.names]
+    in_spectrum = dict.fromkeys(columns[preprocessings[0].start : preprocessings[0].stop])
+    faulty = [column for column in in_spectrum if column in with_blanks]
+    if not faulty:
+        return []
+    return [
+        f"the spectrum has blanks in {some_of(faulty)}. The mean that fills one makes a spike, so "
+        "that row's prediction and interval may be far off; interpolate from its neighbours first"
     ]

@@ -1,5 +1,6 @@
 """Fit one target of a pool, with all that is said of it at once. The slower checks come later."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +18,7 @@ from gpuvol.models.fitted import Claims, Subgroup
 from gpuvol.models.fitting import N_FOLDS, FitResult, HeldOut, TrainingSet
 from gpuvol.models.geometry import MIN_VECTOR_WIDTH
 from gpuvol.models.model import Model, ModelOptions
-from gpuvol.models.predictions import predict_pool
+from gpuvol.models.predictions import predict_pool, warnings_on_blank_spectra
 from gpuvol.models.unlike_pool import warnings_on_columns, warnings_on_costs
 from gpuvol.runtime.arrays import Floats, Positions
 from gpuvol.runtime.flags import flag
@@ -82,7 +83,8 @@ def fit_target(
         training = replace(training, groups=groups)
     result = training.fit()
     training = replace(training, vector_probability=result.vector_probability)
-    held_out = training.held_out(_n_folds_to_fit(training))
+    # A subgroup needs the errors of all its own labels.
+    held_out = training.held_out(N_FOLDS if context.subgroups else _n_folds_to_fit(training))
     is_unlabelled = ~np.isin(features.sample_rows, rows)
     unlabelled = training.pool.sample[is_unlabelled if is_unlabelled.any() else slice(None)]
     witnesses = Witnesses(training, result.model, held_out, unlabelled)
@@ -92,6 +94,7 @@ def fit_target(
         model = replace(model, widening=witnesses.widening)
 
     cautions = warnings_on_columns(features, training)
+    cautions += warnings_on_blank_spectra(features.design, [model], features.design._n_blanks)
     if context.costs is not None:
         advice = context.advice_on_costs
         cautions += warnings_on_costs(features, training, rows, context.costs, advice)
@@ -137,7 +140,14 @@ def _claims(
         unlabelled = features.take(others[::step]) if others.size else None
         mean = witnesses.mean_of(is_own, len(members), predictions[members].mean(), unlabelled)
         found.append(Subgroup(subgroups.values[code], len(members), int(is_own.sum()), mean))
+    found.sort(key=lambda subgroup: _in_natural_order(subgroup.value))
     return claims._replace(by=subgroups.column, subgroups=found)
+
+
+def _in_natural_order(value: str | float | None) -> float:
+    """Return a key that sorts numbers by their size, and leaves all else after them as it was."""
+    number = re.match(r"[(\[]?(-?\d+(\.\d+)?)", str(value))
+    return float(number[1]) if number else np.inf
 
 
 def _misses_directions(features: Features, options: ModelOptions, n_labels: int, rank: int) -> bool:

@@ -293,6 +293,11 @@ class Campaign:
                 f"{_MOST_SUBGROUPS:,}; put its values in classes first"
             )
         codes = levels.codes if encoded.kept_rows is None else levels.codes[encoded.kept_rows]
+        n_gone = len(np.setdiff1d(levels.codes, codes))
+        if n_gone:
+            self.journal.note(
+                f"{name}: no mean for {counted(n_gone, 'value')} of only dropped rows"
+            )
         title = name if isinstance(by, str) else "subgroup"
         return Subgroups(title, codes, levels.values_in(table, name))
 

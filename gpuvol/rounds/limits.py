@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +68,8 @@ class Levels(NamedTuple):
         for code, cell in zip(codes, table.take(first_rows)[column].to_pylist(), strict=True):
             if isinstance(cell, int | float) and np.isfinite(cell):
                 values[code] = cell
+            elif isinstance(cell, datetime):
+                values[code] = str(cell).removesuffix(" 00:00:00")
         return [
             None if name == BLANK_LEVEL else value
             for name, value in zip(self.names, values, strict=True)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from gpuvol.inputs.recognize import recognize
 from gpuvol.models.model import Model
-from gpuvol.models.predictions import count_negatives, pool_responses
+from gpuvol.models.predictions import count_negatives, pool_responses, warnings_on_blank_spectra
 from gpuvol.rounds.journal import Journal
 from gpuvol.rounds.labelling import Labelling
 from gpuvol.rounds.options import name_list
@@ -102,6 +102,7 @@ class PredictionTable:
             is_saved_design = design.X is None  # Then nothing has been said of this table yet.
             if is_saved_design:
                 journal.note(*encoded.notes)
+                journal.note(*warnings_on_blank_spectra(design, models, encoded._n_blanks))
             columns = [piece.start + np.arange(piece.n_rows)]
             for index, model in enumerate(models):
                 results = self._predict(encoded.X, model)

@@ -246,9 +246,9 @@ def _build_without_blanks(
 
 def apply_design(design: Design, table: Table) -> Design:
     """Return another table in the same encoding, with notes on where it is unlike the pool."""
-    parsed_columns, notes = read_like_the_pool(design._encoders, table)
+    parsed_columns, notes, n_blanks = read_like_the_pool(design._encoders, table)
     X = encode(design._encoders, parsed_columns, table.n_rows)
-    return Design(X=X, notes=tuple(notes), _encoders=design._encoders)
+    return Design(X=X, notes=tuple(notes), _encoders=design._encoders, _n_blanks=n_blanks)
 
 
 def encode(encoders: Sequence[Encoder], parsed_columns: Sequence[Any], n_rows: int) -> Floats:

@@ -141,11 +141,13 @@ def regions():
     return pool, 3 * pool["size"] + 2 * (region == "north") + rng.normal(size=900)
 
 
-def test_subgroups_intervals_hold_and_beat_their_own_labels():
+@pytest.mark.parametrize("drop", [[], ["region"]], ids=["a feature", "no feature"])
+def test_subgroups_intervals_hold_and_beat_their_own_labels(drop):
     pool, y = regions()
     holds, widths = [], []
     for seed in range(12):
-        for entry in study_of(pool, y, 45, seed).fit(by="region").summary().to_dict()["means_by"]:
+        model = study_of(pool.drop(columns=drop), y, 45, seed).fit(by=pool.region)
+        for entry in model.summary().to_dict()["means_by"]:
             labels = y[pool.region == entry["value"]]
             low, high = entry["interval"]
             assert entry["n_rows"] == len(labels)
@@ -171,6 +173,7 @@ def test_subgroups_in_the_command_and_in_files(gpuvol_cli):
     model = gpuvol.load_model("model.json")
     for copy in model, pickle.loads(pickle.dumps(model)):
         assert copy.summary().to_dict()["means_by"] == entries
+    assert "no mean for 1 value" in gpuvol_cli(words, "--missing drop").err
     gpuvol_cli("fit pool.csv --target y --by county", fails="county")
 
 
@@ -180,6 +183,13 @@ def test_subgroups_may_be_given_as_values_but_not_too_many():
     entries = study.fit(by=np.arange(1200) % 2).summary().to_dict()["means_by"]
     assert [entry["value"] for entry in entries] == [0, 1]
     assert_allclose([entry["mean"] for entry in entries], (X @ [1, 2]).reshape(-1, 2).mean(axis=0))
+    for by, expected in [
+        (np.resize([10, 2, 1], 1200), [1, 2, 10]),
+        (pd.cut(np.arange(1200), [-1, 99, 1000, 1200]), ["(-1, 99]", "(99, 1000]", "(1000, 1200]"]),
+        (pd.to_datetime(["2024-03-01", "2024-01-05"] * 600), ["2024-01-05", "2024-03-01"]),
+    ]:
+        entries = study.fit(by=pd.Series(by)).summary().to_dict()["means_by"]
+        assert [entry["value"] for entry in entries] == expected
     with pytest.raises(ValueError, match=r"1,200 values.*classes"):
         study.fit(by=np.arange(1200))
 

@@ -165,3 +165,26 @@ def test_the_command_names_its_choice_and_can_do_without(gpuvol_cli):
     report = json.loads(gpuvol_cli(words).out)
     assert f"the labels favour its {report['preprocessing']}" in report["notes"][-1]
     assert json.loads(gpuvol_cli(words, "--no-preprocess").out)["preprocessing"] is None
+
+
+@pytest.mark.filterwarnings("ignore:.*blank cell")
+def test_a_blank_in_a_spectrum_gets_a_warning_at_every_door(gpuvol_cli):
+    frame = MEATS.filter(like="x_")
+    with_blank = frame.mask((frame.index == 43)[:, None] & (frame.columns == "x_041"))
+    with pytest.warns(UserWarning, match="blanks in 'c41'.*interpolate"):
+        meat_model(False).predict(with_blank.to_numpy())
+    with pytest.warns(UserWarning, match="blanks in 'x_041'"):
+        model = fitted(with_blank)
+    with pytest.warns(UserWarning, match="blanks in 'x_041'"):
+        model.predict(with_blank)
+    model.save("model.json")
+    with_blank.to_csv("new.csv", index=False)
+    assert "interpolate" in gpuvol_cli("predict model.json new.csv").err
+
+
+def test_wavelengths_are_found_after_a_spreadsheet_has_dropped_their_zeros(gpuvol_cli):
+    frame = pd.DataFrame(SPECTRA, columns=850 + np.arange(100) / 2)
+    frame.assign(fat=MEATS.fat[::5]).to_csv("pool.csv", index=False)
+    frame[:5].to_excel("new.xlsx", index=False)
+    expected = gpuvol_cli("fit pool.csv --target fat --save model.json").csv().prediction[:5]
+    assert_allclose(gpuvol_cli("predict model.json new.xlsx").csv().prediction, expected)

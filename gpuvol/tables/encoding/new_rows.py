@@ -26,8 +26,10 @@ class _NewRange(NamedTuple):
     high: float
 
 
-def read_like_the_pool(encoders: Sequence[Encoder], table: Table) -> tuple[list[Any], list[str]]:
-    """Return each encoder's parsed column, and notes on blanks, new levels and far values."""
+def read_like_the_pool(
+    encoders: Sequence[Encoder], table: Table
+) -> tuple[list[Any], list[str], dict[str, int]]:
+    """Return the parsed columns, notes on where they are unlike the pool, and counts of blanks."""
     names = [table.require(encoder.column) for encoder in encoders]
     pool_marks = {
         name: encoder.form.decimal
@@ -38,6 +40,7 @@ def read_like_the_pool(encoders: Sequence[Encoder], table: Table) -> tuple[list[
     parsed_columns = []
     notes = []
     ranges = []
+    n_blanks = {}
     for name, encoder in zip(names, encoders, strict=True):
         parsed: Any = columns.read(name, encoder.form, "mend the cell")
         if isinstance(encoder, Standardized):
@@ -50,11 +53,14 @@ def read_like_the_pool(encoders: Sequence[Encoder], table: Table) -> tuple[list[
         if isinstance(encoder, OneHot):
             notes += _unseen_level_notes(encoder, parsed, name)
         else:
-            notes += _blank_notes(encoder, int(encoder.blanks_in(parsed).sum()))
+            count = int(encoder.blanks_in(parsed).sum())
+            if count:
+                n_blanks[encoder.column] = count
+            notes += _blank_notes(encoder, count)
             low = np.fmin.reduce(parsed, axis=None, initial=np.nan)
             high = np.fmax.reduce(parsed, axis=None, initial=np.nan)
             ranges.append(_NewRange(encoder, low=low, high=high))
-    return parsed_columns, notes + _far_value_notes(ranges)
+    return parsed_columns, notes + _far_value_notes(ranges), n_blanks
 
 
 def notes_on_matrix(
