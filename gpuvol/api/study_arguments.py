@@ -116,7 +116,7 @@ def _is_matrix_of_labels(values: Any) -> bool:
     if not isinstance(values, list | tuple):
         return True
     try:
-        array = np.asarray(values)
+        array = np.asarray(checks.off_gpu(values))
     except ValueError:
         return False
     return not (array.dtype == object and any(isinstance(cell, dict) for cell in array.flat))
