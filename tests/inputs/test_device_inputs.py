@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import scipy.sparse
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
@@ -75,6 +76,7 @@ def test_an_array_with_a_mask_of_nulls_is_refused(cupy):
         fit(X, labels)
 
 
+@pytest.mark.skipif(sklearn.__version__.startswith("1.6."), reason="it cannot score device arrays")
 @pytest.mark.parametrize("scoring", ["r2", "neg_mean_absolute_error"])
 def test_scikit_learns_scorers_take_rows_on_a_gpu(cupy, scoring):
     scorer = get_scorer(scoring)
