@@ -55,9 +55,7 @@ def assess(
 ) -> Assessment:
     """Run the checks on a fit."""
     options = training.options
-    predictions = held_out.predictions
-    if np.isnan(predictions).any():
-        predictions = training.held_out().predictions
+    predictions = training.held_out(known=held_out).predictions
     forecast = forecast_errors(training, result, claims.rmse)
 
     nonlinear_gain = 0.0

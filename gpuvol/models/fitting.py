@@ -160,11 +160,17 @@ class TrainingSet:
                 return (0.0, top) if is_at_an_end.mean() >= _SHARE_AT_AN_END else None
         return None
 
-    def held_out(self, n_folds: int = N_FOLDS) -> HeldOut:
-        """Predict each row of the first folds by a fit on all other folds. A group is in one."""
+    def held_out(self, n_folds: int = N_FOLDS, known: HeldOut | None = None) -> HeldOut:
+        """Predict each row of the first folds by a fit on all other folds. A group is in one.
+
+        The folds that are `known` from an earlier call are not fitted again.
+        """
         folds = self.units % N_FOLDS
         results = np.full((len(HeldOut._fields), len(folds)), np.nan)
-        for fold in range(min(n_folds, self.n_units) if self.n_units > 1 else 0):
+        if known:
+            results[:] = known
+        unfitted = np.unique(folds[np.isnan(results[0]) & (folds < n_folds)])
+        for fold in unfitted if self.n_units > 1 else ():
             model = replace(self.subset(folds != fold).fit().model, has_spread=True)
             responses = model.responses(self.rows[folds == fold])
             results[:, folds == fold] = HeldOut(
@@ -222,8 +228,9 @@ def _fit_spectra(training: TrainingSet) -> FitResult:
     best, result = trials[0]
     linear, linear_result = next(trial for trial in trials if trial[0].is_linear)
     if step > 1:
-        result = fit_with(best, training)
-        linear_result = fit_with(linear, training.with_options(nonlinear=False))
+        result = linear_result = fit_with(best, training)
+        if best is not linear:
+            linear_result = fit_with(linear, training.with_options(nonlinear=False))
     if not (best.is_linear or result.model.process):  # An exact fit has no process.
         best, result = linear, linear_result
 
