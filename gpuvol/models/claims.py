@@ -69,6 +69,11 @@ class Witnesses:
         return (self.training.labels - self.held_out.predictions) / self._range
 
     @cached_property
+    def _residuals(self) -> Floats:
+        """The model's errors on its own labels, in their own units."""
+        return self.training.labels - self.model.predict(self.training.rows)
+
+    @cached_property
     def _nearest(self) -> Nearest:
         return self.training.pool.likeliest.nearest(self.unlabelled, self.training.rows)
 
@@ -129,7 +134,7 @@ class Witnesses:
     def rmse(self, squared_error: float) -> float:
         """Return the RMSE on the whole pool, given the squared error on its unlabelled rows."""
         training = self.training
-        residuals = (training.labels - self.model.predict(training.rows)) / self._range
+        residuals = self._residuals / self._range
         n_unlabelled = training.pool.n_rows - len(residuals)
         total = residuals @ residuals + n_unlabelled * squared_error
         return self._range * sqrt(total / training.pool.n_rows)
@@ -173,23 +178,20 @@ class Witnesses:
         """
         training = self.training
         own_rows = training.rows[is_own]
-        residuals = training.labels[is_own] - self.model.predict(own_rows)
-        value = float(mean_prediction + residuals.sum() / n_rows)
+        value = float(mean_prediction + self._residuals[is_own].sum() / n_rows)
         n_unlabelled = n_rows - len(own_rows)
         if not n_unlabelled:
             return Mean(value, 0.0, (value, value))
 
         share = n_unlabelled / n_rows
+        shift = self._pull(unlabelled)
         if unlabelled is None:
-            shift = self._pull(self.unlabelled, self._nearest)
             weights = self._pool_weights
             offset = 0.0
         else:
-            geometry = training.pool.likeliest
-            shift = self._pull(unlabelled, geometry.nearest(unlabelled, training.rows))
             weights = np.zeros(len(is_own))
             if is_own.any():
-                weights[is_own] = _weights(geometry.nearest(unlabelled, own_rows))
+                weights[is_own] = _weights(training.pool.likeliest.nearest(unlabelled, own_rows))
             offset = self._offset(weights, shift / self._range)
         value += share * (shift + self._range * offset)
 
@@ -202,11 +204,20 @@ class Witnesses:
         low, high = (ends.clip(*limits) if limits else ends).tolist()
         return Mean(float(self.model.within_limits(np.array(value))), share * std, (low, high))
 
-    def _pull(self, unlabelled: Floats, nearest: Nearest) -> float:
-        """Return how far their nearest labels move the mean of some rows' predicted scores."""
+    def _pull(self, unlabelled: Floats | None) -> float:
+        """Return how far their nearest labels move the mean of some rows' predicted scores.
+
+        None stands for the whole pool's unlabelled rows.
+        """
         if not self.model.limits:
             return 0.0
-        gaps = nearest.shares @ self.training.labels - self.model.predict(unlabelled)
+        if unlabelled is None:
+            nearest = self._nearest
+            predictions = self.model.prediction_from(self._responses.mean)
+        else:
+            nearest = self.training.pool.likeliest.nearest(unlabelled, self.training.rows)
+            predictions = self.model.predict(unlabelled)
+        gaps = nearest.shares @ self.training.labels - predictions
         return _PULL_OF_NEAREST * float(np.mean((1 - np.sqrt(nearest.remoteness)) * gaps))
 
     def _offset(self, weights: Floats, shift: float) -> float:
