@@ -161,12 +161,12 @@ def _read_facts(
 
 
 def _merge_facts(parts: Sequence[ColumnFacts]) -> ColumnFacts:
-    """Return the facts about a whole column, with the distinct remarks of all its parts."""
-    remarks = list(dict.fromkeys(remark for part in parts for remark in part.remarks))
-    if len(remarks) > _MOST_REMARKS:
-        others = counted(len(remarks) - _MOST_REMARKS, "more remark")
-        remarks = [*remarks[:_MOST_REMARKS], f"{others} on later parts"]
-    return reduce(ColumnFacts.merged, parts)._replace(remarks=remarks)
+    """Return the facts about a whole column, with only the first of many remarks."""
+    facts = reduce(ColumnFacts.merged, parts)
+    if len(facts.remarks) <= _MOST_REMARKS:
+        return facts
+    others = counted(len(facts.remarks) - _MOST_REMARKS, "more remark")
+    return facts._replace(remarks=[*facts.remarks[:_MOST_REMARKS], f"{others} on later parts"])
 
 
 def _map_parts(

@@ -94,7 +94,7 @@ class ColumnFacts(NamedTuple):
             summary=None if summary is None else summary.merged(other.summary),
             n_rows=self.n_rows + other.n_rows,
             precision=max(self.precision, other.precision),
-            remarks=self.remarks or other.remarks,
+            remarks=list(dict.fromkeys([*self.remarks, *other.remarks])),
             n_filled_where_labelled=self.n_filled_where_labelled + other.n_filled_where_labelled,
         )
 
