@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gpuvol.runtime.arrays import Positions
+from gpuvol.runtime.arrays import NO_ROWS, Positions
 from gpuvol.runtime.wording import counted, some_of
 from gpuvol.tables.cells.numbers import is_plain_number
 from gpuvol.tables.table import Cells, Table, as_text, is_numeric, is_text
@@ -101,7 +101,7 @@ def _wrapped_rows(cells: Cells) -> Positions:
         return np.flatnonzero(pc.is_valid(cells))
     if is_text(cells):
         return np.flatnonzero(pc.fill_null(pc.match_substring_regex(cells, r"^\s*[\[{]"), False))
-    return np.empty(0, dtype=np.int64)
+    return NO_ROWS
 
 
 def _decode(text: str) -> Any:
